@@ -1,0 +1,1 @@
+"""Errors, argument checks, random numbers and chunked passes."""

@@ -1,0 +1,1 @@
+"""Unbiased gradients and Laplacians, each with its envelope."""

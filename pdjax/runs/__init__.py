@@ -1,0 +1,1 @@
+"""The drivers behind `sample`, `scale` and `cis`, and their results."""

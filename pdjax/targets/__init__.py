@@ -1,0 +1,1 @@
+"""Models, constraints, flattening, the mode and whitening."""
