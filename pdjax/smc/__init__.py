@@ -1,0 +1,1 @@
+"""Pure particle kernels: importance sampling in continuous time, and signed-weight SMC."""
