@@ -1,0 +1,111 @@
+"""Read a user's data into checked NumPy columns."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+_CHECKED_AT_ONCE = 2**22
+_LARGEST_COPY = 2**28
+
+
+def _frame_columns(data: Any) -> dict[Any, Any] | None:
+    """The columns of a pandas, polars or Arrow table, with none of them imported."""
+    if hasattr(data, "column_names"):
+        names = list(data.column_names)
+    elif hasattr(data, "collect") and hasattr(data, "collect_schema"):
+        raise TypeError("`data` is a lazy frame. Call `.collect()` on it first.")
+    elif hasattr(data, "columns") and hasattr(data, "shape"):
+        names = list(data.columns)
+    else:
+        return None
+    for name in names:
+        if names.count(name) > 1:
+            raise ValueError(f"`data` has two columns named {name!r}. Rename one.")
+    if len({type(name) for name in names}) > 1:
+        raise TypeError(f"`data` has column names of mixed types, {names}. Make them all strings.")
+    return {name: data[name] for name in names}
+
+
+def _is_column(node: Any) -> bool:
+    """Whether a list is one column of values, rather than a container of columns."""
+    if not isinstance(node, list):
+        return False
+    return not any(isinstance(item, Mapping | tuple) or getattr(item, "ndim", 0) for item in node)
+
+
+def _numeric(name: str, column: Any) -> np.ndarray:
+    try:
+        values = column if isinstance(column, np.memmap) else np.asarray(column)
+    except ValueError as error:
+        raise ValueError(f"{name} has rows of unequal shape. Pad them to one shape.") from error
+    if values.ndim == 0:
+        raise ValueError(f"{name} is a single value, with no axis of rows. Close over it instead.")
+    if np.ma.is_masked(column):
+        row = np.argwhere(np.ma.getmaskarray(column))[0, 0]
+        raise ValueError(f"{name} is masked at row {row}. Drop or fill that row.")
+    if values.dtype.kind == "O":
+        for row, cell in enumerate(values):
+            if np.asarray(cell).dtype.kind not in "biuf":
+                raise ValueError(
+                    f"{name} holds {cell!r} at row {row}, which is not a number. Drop missing "
+                    "values, and code text as integers or indicators."
+                )
+        return _numeric(name, values.tolist())
+    if values.dtype.kind not in "biu" and not jax.dtypes.issubdtype(values.dtype, np.floating):
+        first = f": row 0 is {values[0]!r}" if len(values) else ""
+        raise ValueError(
+            f"{name} holds text, dates or other values that are not real numbers{first}. "
+            "Code them as numbers, or leave the column out."
+        )
+    return values
+
+
+def _check_cells(name: str, values: np.ndarray) -> None:
+    limits = np.iinfo(jax.dtypes.canonicalize_dtype(np.int64))
+    step = max(1, _CHECKED_AT_ONCE // max(1, values[0].size))
+    for start in range(0, len(values), step):
+        part = values[start : start + step]
+        if values.dtype.kind in "iu":
+            bad = (part < limits.min) | (part > limits.max)
+            remedy = f"It does not fit in {limits.dtype}: rescale the column as floats."
+        else:
+            bad, remedy = ~np.isfinite(part), "Drop or fill that row."
+        if bad.any():
+            cell = tuple(np.argwhere(bad)[0])
+            within = f", entry {', '.join(map(str, cell[1:]))}" if cell[1:] else ""
+            raise ValueError(f"{name} is {part[cell]} at row {start + cell[0]}{within}. {remedy}")
+
+
+def _is_mapped(values: Any) -> bool:
+    while isinstance(values, np.ndarray) and not isinstance(values, np.memmap):
+        values = values.base
+    return isinstance(values, np.memmap)
+
+
+def read_data(data: Any) -> Any:
+    """`data` as a pytree of finite numeric arrays with one shared, non-empty leading axis."""
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        data = {name: data[name] for name in data.dtype.names}
+    elif (columns := _frame_columns(data)) is not None:
+        data = columns
+    named, structure = jax.tree_util.tree_flatten_with_path(data, is_leaf=_is_column)
+    if not named:
+        raise ValueError("`data` has no columns. Without data, pass the log-density itself.")
+    names = [f"data{jax.tree_util.keystr(path)}" for path, _ in named]
+    arrays = [_numeric(name, column) for name, (_, column) in zip(names, named, strict=True)]
+    for name, values in zip(names, arrays, strict=True):
+        if len(values) != len(arrays[0]):
+            raise ValueError(
+                f"Columns differ in length: {names[0]} has {len(arrays[0])} rows and {name} has "
+                f"{len(values)}. Every column needs one entry for each row."
+            )
+        if len(values) == 0:
+            raise ValueError(f"{name} has no rows. Without data, pass the log-density itself.")
+        _check_cells(name, values)
+    # Bounds are proved for these values, so later edits by the caller must not reach them.
+    return structure.unflatten(
+        values if _is_mapped(values) or values.nbytes > _LARGEST_COPY else values.copy(order="C")
+        for values in arrays
+    )

@@ -1,0 +1,131 @@
+"""The map between a user's pytree of constrained values and one free vector."""
+
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from pdjax.targets.constraints import spread
+
+
+def _is_numbers(node: Any) -> bool:
+    """Whether a node is a list such as `[0, 0]`, which stands for an array."""
+    return (
+        isinstance(node, list)
+        and len(node) > 0
+        and all(isinstance(item, numbers.Real) or _is_numbers(item) for item in node)
+    )
+
+
+def as_arrays(position: Any, name: str = "init") -> Any:
+    """`position` with NumPy arrays for its numbers, arrays and lists of numbers."""
+
+    def convert(path: Any, leaf: Any) -> np.ndarray:
+        values = np.asarray(leaf)
+        if values.dtype.kind not in "biu" and not jnp.issubdtype(values.dtype, jnp.floating):
+            where = jax.tree_util.keystr(path)
+            raise TypeError(f"`{name}{where}` must hold real numbers; got {leaf!r}.")
+        return values
+
+    return jax.tree_util.tree_map_with_path(convert, position, is_leaf=_is_numbers)
+
+
+def element_names(position: Any) -> list[str]:
+    """A name for every scalar in `position`, such as `beta[2]`, in `ravel_pytree` order."""
+    names = []
+    for path, leaf in jax.tree_util.tree_leaves_with_path(position):
+        stem = leaf_name(path)
+        names += [
+            f"{stem}[{', '.join(map(str, index))}]" if index else stem
+            for index in np.ndindex(*leaf.shape)
+        ]
+    return names
+
+
+def leaf_name(path: Any) -> str:
+    """The dotted name of a leaf. A bare array is `x`, and the parts of a tuple are `x.0`, `x.1`."""
+    name = jax.tree_util.keystr(path, simple=True, separator=".")
+    if not path:
+        return "x"
+    return f"x.{name}" if isinstance(path[0], jax.tree_util.SequenceKey) else name
+
+
+class Layout:
+    """Flattens positions shaped like `init`, and applies their constraints.
+
+    The working precision is float32, unless JAX has float64 enabled and `init` is not float32.
+    """
+
+    def __init__(self, init: Any, constraints: Any = None) -> None:
+        init = as_arrays(init)
+        named, self.structure = jax.tree_util.tree_flatten_with_path(init)
+        self.paths = [jax.tree_util.keystr(path) for path, _ in named]
+        self.shapes = [leaf.shape for _, leaf in named]
+        self.constraints = spread(constraints, init)
+        floats = [leaf.dtype for _, leaf in named if leaf.dtype.kind not in "biu"]
+        narrow = bool(floats) and all(dtype.itemsize <= 4 for dtype in floats)
+        self.dtype = np.dtype(np.float32 if narrow else jax.dtypes.canonicalize_dtype(float))
+        free = self._free_leaves(init, "init")
+        self.free_shapes = [leaf.shape for leaf in free]
+        self.size = sum(leaf.size for leaf in free)
+        if self.size == 0:
+            raise ValueError("`init` holds no free parameter. Give it at least one number.")
+        self.start = self.flatten(init)
+        self.free_names = element_names(self.structure.unflatten(free))
+
+    def _free_leaves(self, position: Any, name: str) -> list[np.ndarray]:
+        leaves, structure = jax.tree.flatten(as_arrays(position, name))
+        if structure != self.structure or [leaf.shape for leaf in leaves] != self.shapes:
+            raise ValueError(
+                f"`{name}` must be shaped like `init`, {self.structure} with shapes "
+                f"{self.shapes}; got {structure} with shapes {[leaf.shape for leaf in leaves]}."
+            )
+        free = []
+        for path, leaf, constraint in zip(self.paths, leaves, self.constraints, strict=True):
+            try:
+                with np.errstate(all="ignore"):
+                    free.append(np.asarray(constraint.unconstrain(leaf.astype(np.float64))))
+                valid = np.all(np.abs(free[-1]) <= np.finfo(self.dtype).max)
+            except (IndexError, ValueError):
+                valid = False
+            if not valid or free[-1].size > leaf.size:
+                raise ValueError(
+                    f"`{name}{path}` must be {constraint.name}; got {leaf}. Start inside the "
+                    "range: `init` is in constrained values."
+                )
+        return free
+
+    def flatten(self, position: Any, name: str = "init") -> np.ndarray:
+        """The free vector of a concrete position, in float64."""
+        return np.concatenate([leaf.ravel() for leaf in self._free_leaves(position, name)])
+
+    def unflatten(self, free: jax.Array) -> tuple[Any, jax.Array]:
+        """The position for a free vector, and the log |det Jacobian| of that map."""
+        leaves, log_jacobian, start = [], jnp.zeros((), free.dtype), 0
+        for shape, constraint in zip(self.free_shapes, self.constraints, strict=True):
+            size = int(np.prod(shape))
+            value, term = constraint.constrain(free[start : start + size].reshape(shape))
+            leaves.append(value)
+            log_jacobian, start = log_jacobian + term, start + size
+        return self.structure.unflatten(leaves), log_jacobian
+
+    def position(self, free: Any) -> Any:
+        """The positions for free vectors with any leading axes."""
+        free = jnp.asarray(free, self.dtype)
+        flat = jax.vmap(lambda one: self.unflatten(one)[0])(free.reshape(-1, self.size))
+        return jax.tree.map(lambda leaf: leaf.reshape(free.shape[:-1] + leaf.shape[1:]), flat)
+
+    def describe(self, free: Any) -> str:
+        """A position in words, for messages."""
+        position = self.position(free)
+        values = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(position)])
+        parts = [f"{n} = {v:.6g}" for n, v in zip(element_names(position), values, strict=True)]
+        return ", ".join(parts[:12]) + (", …" if len(parts) > 12 else "")
+
+    def describe_direction(self, direction: np.ndarray) -> str:
+        """A direction of the free vector in words, by its largest parts."""
+        unit = direction / np.abs(direction).max()
+        largest = [k for k in np.argsort(-np.abs(unit))[:6] if abs(unit[k]) > 0.01]
+        return " ".join(f"{unit[k]:+.2g}·{self.free_names[k]}" for k in sorted(largest))

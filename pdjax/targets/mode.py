@@ -1,0 +1,162 @@
+"""The mode, and the Laplace approximation around it."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from pdjax.core.checks import fits_in_memory, known_options
+from pdjax.core.errors import SamplingError, warn
+from pdjax.targets.descent import Point, approach, polish
+from pdjax.targets.frame import Frame
+from pdjax.targets.posterior import Posterior, prepare
+from pdjax.targets.survey import fit_score, improper, support_edge, survey
+
+DENSE_LIMIT = 2000
+"""The most parameters for which samplers form a Hessian."""
+
+_COARSEST = 0.1  # rounding of the position, in standard deviations
+
+
+class Mode(NamedTuple):
+    """What `find_mode` returns."""
+
+    position: Any
+    covariance: jax.Array
+    converged: bool
+
+
+class Laplace(NamedTuple):
+    """A frame to start from. `gaussian` says that probes found the target close to its N(0, I)."""
+
+    frame: Frame
+    converged: bool
+    gaussian: bool
+
+
+def starting_point(posterior: Posterior) -> Point:
+    """The user's start, checked. It is nudged if only its gradient is undefined."""
+    layout = posterior.layout
+    point = Point(layout.start, *posterior.value_and_gradient(layout.start))
+    if not np.isfinite(point.value):
+        row = posterior.first_bad_row(layout.start)
+        part = "log-density" if row is None else f"log-likelihood of row {row}"
+        raise ValueError(
+            f"The {part} is not finite at `init` ({layout.describe(layout.start)}). Start inside "
+            "the support, declare limited ranges with `constraints`, and write the density in "
+            "a form that does not overflow."
+        )
+    if not point.finite:
+        noise = np.random.default_rng(0).uniform(0.5, 1, layout.size)
+        position = layout.start + 1e-3 * noise * (1 + np.abs(layout.start))
+        point = Point(position, *posterior.value_and_gradient(position))
+    if not point.finite:
+        raise SamplingError(
+            f"The gradient is NaN or infinite at `init` ({layout.describe(layout.start)}). Look "
+            "for an overflow, or a root or log in the untaken branch of a `where`."
+        )
+    return point
+
+
+def check_resolution(posterior: Posterior, frame: Frame) -> None:
+    """Refuse a posterior that the working precision cannot resolve."""
+    layout = posterior.layout
+    if frame.resolution(layout.dtype) < _COARSEST:
+        return
+    spread = frame.deviations()
+    if not frame._replace(centre=0 * spread).resolution(layout.dtype) < _COARSEST:
+        longest = np.linalg.svd(frame.matrix() / spread[:, None])[0][:, 0]
+        raise improper(posterior, longest * spread)
+    raise SamplingError(
+        f"The posterior is too narrow for {layout.dtype} to resolve near "
+        f"{layout.describe(frame.centre)}. Use float64, or centre the parameters and the data."
+    )
+
+
+def _edge_message(posterior: Posterior, edge: np.ndarray) -> str:
+    return (
+        f"The log-density stops being finite near {posterior.layout.describe(edge)}, where it "
+        "still has mass, and gradients cannot see such an edge. Declare the range with "
+        "`constraints`; if the cause is an overflow, write the density in a stable form."
+    )
+
+
+def laplace(posterior: Posterior) -> Laplace:
+    """The frame in which a sampler starts: the Laplace approximation, unless the mode misleads.
+
+    Raises `SamplingError` for a flat direction, an edge of the support, or a posterior too
+    narrow for the precision.
+    """
+    start = starting_point(posterior)
+    point = approach(posterior, start, None)
+    dtype, unit = posterior.layout.dtype, np.ones(posterior.layout.size)
+    if len(unit) > DENSE_LIMIT:
+        return Laplace(Frame(point.position, unit).rounded(dtype), False, False)
+    frame, converged = polish(posterior, point)
+    found = survey(posterior, frame)
+    plain = Frame(start.position, np.eye(len(unit)))
+    if not found.gaussian and fit_score(posterior, plain) > fit_score(posterior, found.frame) + 2:
+        # A funnel's mode is deep in its neck, or nowhere. Warm-up must find the bulk instead.
+        edge = support_edge(
+            posterior, plain.centre, 3 * np.concatenate([plain.scale, -plain.scale])
+        )
+        found, converged = found._replace(frame=plain, edge=edge), False
+    if found.edge is not None:
+        raise SamplingError(_edge_message(posterior, found.edge))
+    check_resolution(posterior, found.frame)
+    return Laplace(found.frame.rounded(dtype), converged, found.gaussian)
+
+
+@known_options
+def find_mode(
+    target: Any, init: Any = None, *, optimizer: Any = None, constraints: Any = None
+) -> Mode:
+    """Find the mode of a target's unconstrained density, Jacobian included.
+
+    An optax optimiser comes near, on a subsample if the data are tall. Newton steps on every
+    row finish, until a step is under 10⁻⁴ posterior standard deviations or is lost in rounding.
+
+    Args:
+        target: a `Model`, or a function from a position to its log-density.
+        init: the start, any pytree of arrays, in constrained values.
+        optimizer: any optax optimiser. The default is L-BFGS.
+        constraints: a pytree prefix or partial dict of constraints.
+
+    Returns:
+        `position`, shaped like `init`; `covariance`, the inverse Hessian on the unconstrained
+        scale in `ravel_pytree` order, shape (d, d); and `converged`. At a mode with no
+        curvature to go by, such as a kink, the covariance comes from the density's width.
+    """
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(
+            f"`optimizer` must be an optax optimiser, such as optax.adam(0.1); got {optimizer!r}."
+        )
+    posterior = prepare(target, init, constraints)
+    layout = posterior.layout
+    fits_in_memory(
+        f"The dense Hessian of {layout.size:,} parameters, with its factors,",
+        64 * layout.size**2,
+        "`sample` needs no Hessian at this size.",
+    )
+    frame, smooth = polish(posterior, approach(posterior, starting_point(posterior), optimizer))
+    found = survey(posterior, frame)
+    if found.edge is not None:
+        (warn if smooth else _refuse)(_edge_message(posterior, found.edge))
+    converged = found.lowest and (smooth or found.frame.resolution(layout.dtype) < _COARSEST)
+    if converged and smooth:
+        check_resolution(posterior, frame)
+    elif found.lowest and not converged:
+        check_resolution(posterior, found.frame)
+    if not converged:
+        warn(
+            f"No mode was found: the search ended at {layout.describe(frame.centre)}. A "
+            "hierarchical model may have none. Try another `init` or `optimizer`."
+        )
+    scale = (frame if smooth else found.frame).matrix()
+    covariance = jnp.asarray(scale @ scale.T, layout.dtype)
+    return Mode(layout.position(frame.centre), covariance, bool(converged))
+
+
+def _refuse(message: str) -> None:
+    raise SamplingError(message)

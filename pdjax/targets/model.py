@@ -1,0 +1,57 @@
+"""A posterior given as a prior and a likelihood for one row."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from pdjax.targets.data import read_data
+
+
+class Model:
+    """The posterior log π(θ) = log_prior(θ) + Σᵢ log_likelihood(θ, rowᵢ), up to a constant.
+
+    Args:
+        log_prior: from a position, any pytree of arrays, to a scalar.
+        log_likelihood: from a position and one row to a scalar.
+        data: a pytree of arrays with one shared leading axis, or a pandas, polars or Arrow
+            table, whose row arrives as a dict of its columns. Arrays are copied, except for
+            memory-mapped ones and those over 256 MiB, which must not change while in use.
+    """
+
+    def __init__(
+        self, log_prior: Callable[[Any], Any], log_likelihood: Callable[[Any, Any], Any], data: Any
+    ) -> None:
+        for name, function in [("log_prior", log_prior), ("log_likelihood", log_likelihood)]:
+            if not callable(function):
+                raise TypeError(f"`{name}` must be a function; got {type(function).__name__}.")
+        self.log_prior = log_prior
+        self.log_likelihood = log_likelihood
+        self.data = read_data(data)
+
+    @property
+    def row_count(self) -> int:
+        """The number of rows."""
+        return len(jax.tree.leaves(self.data)[0])
+
+    def __repr__(self) -> str:
+        return f"Model({self.row_count:,} rows)"
+
+
+class Described:
+    """A target that carries its own start and constraints, as adapters for other libraries do.
+
+    `derive`, if given, maps one position to the pytree that results report in its place.
+    """
+
+    def __init__(
+        self,
+        target: Model | Callable[[Any], Any],
+        init: Any,
+        constraints: Any = None,
+        derive: Callable[[Any], Any] | None = None,
+    ) -> None:
+        self.target = target
+        self.init = init
+        self.constraints = constraints
+        self.derive = derive

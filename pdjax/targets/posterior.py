@@ -1,0 +1,198 @@
+"""Any target as a potential U = −log π on one free vector, split into a prior and rows."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from pdjax.bounds.hoist import Hoisted, hoist
+from pdjax.core.rows import Chunk, Rows, sum_over
+from pdjax.targets.frame import Frame
+from pdjax.targets.layout import Layout
+from pdjax.targets.model import Described, Model
+
+_POINTS_AT_ONCE = 16
+
+
+class Potential(NamedTuple):
+    """U(x) = prior(x) + Σᵢ row(x, rowᵢ), as a pytree to pass to compiled code.
+
+    `prior` includes the constraints' Jacobian. For a plain log-density it is all of U, and
+    `row` is None.
+    """
+
+    prior: Hoisted
+    row: Hoisted | None
+
+    def of_chunk(self, free: jax.Array, chunk: Chunk) -> jax.Array:
+        """The weighted sum of the rows' potentials over one chunk."""
+        assert self.row is not None
+        return jnp.sum(jax.vmap(self.row, (None, 0))(free, chunk.rows) * chunk.weight)
+
+    def total(self, free: jax.Array, stacked: Chunk | None) -> jax.Array:
+        """The prior plus the rows in `stacked`, whose leading axes are (chunk, row)."""
+        if stacked is None:
+            return self.prior(free)
+        return self.prior(free) + sum_over(lambda chunk: self.of_chunk(free, chunk), stacked)
+
+    def part(self, free: jax.Array, chunk: Chunk | None) -> jax.Array:
+        """One chunk's potential, or the prior's for None."""
+        return self.prior(free) if chunk is None else self.of_chunk(free, chunk)
+
+
+@jax.jit
+def _value_and_gradient(potential: Potential, free: jax.Array, chunk: Chunk | None) -> Any:
+    return jax.value_and_grad(potential.part)(free, chunk)
+
+
+@jax.jit
+def _values(potential: Potential, points: jax.Array, chunk: Chunk | None) -> jax.Array:
+    return jax.vmap(potential.part, (0, None))(points, chunk)
+
+
+@jax.jit
+def _expansion(potential: Potential, frame: Frame, chunk: Chunk | None) -> Any:
+    def slope(whitened: jax.Array) -> Any:
+        gradient = frame.pull(jax.grad(potential.part)(frame.locate(whitened), chunk))
+        return gradient, gradient
+
+    hessian, gradient = jax.jacfwd(slope, has_aux=True)(jnp.zeros_like(frame.centre))
+    return gradient, hessian
+
+
+@dataclasses.dataclass(frozen=True)
+class Posterior:
+    """A checked target. Its methods take and return NumPy arrays, and sum in float64."""
+
+    layout: Layout
+    potential: Potential
+    rows: Rows | None
+    derive: Callable[[Any], Any] | None = None
+
+    @property
+    def row_count(self) -> int:
+        """The number of rows: 0 for a plain log-density."""
+        return 0 if self.rows is None else self.rows.count
+
+    def report(self, free: Any) -> Any:
+        """What results show for free vectors with any leading axes."""
+        position = self.layout.position(free)
+        if self.derive is None:
+            return position
+        derive = self.derive
+        for _ in range(np.ndim(free) - 1):
+            derive = jax.vmap(derive)
+        return derive(position)
+
+    def _total(self, function: Callable[..., Any], argument: Any) -> Any:
+        prior = jax.tree.map(np.float64, jax.device_get(function(self.potential, argument, None)))
+        if self.rows is None:
+            return prior
+        data = self.rows.total(lambda chunk: function(self.potential, argument, chunk))
+        with np.errstate(invalid="ignore", over="ignore"):
+            return jax.tree.map(np.add, prior, data)
+
+    def _narrow(self, free: Any) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            return np.asarray(free, self.layout.dtype)
+
+    def value_and_gradient(self, free: np.ndarray) -> tuple[float, np.ndarray]:
+        """U and its gradient at one point."""
+        value, gradient = self._total(_value_and_gradient, self._narrow(free))
+        return float(value), np.reshape(gradient, -1)
+
+    def values(self, points: np.ndarray) -> np.ndarray:
+        """U at each of the points, which have shape (count, d)."""
+        padded = np.concatenate([points, np.repeat(points[:1], -len(points) % _POINTS_AT_ONCE, 0)])
+        batches = self._narrow(padded).reshape(-1, _POINTS_AT_ONCE, self.layout.size)
+        return np.concatenate([self._total(_values, batch) for batch in batches])[: len(points)]
+
+    def expansion(self, frame: Frame) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient and Hessian of U at the frame's centre, in whitened coordinates."""
+        return self._symmetric(self._total(_expansion, frame.rounded(self.layout.dtype)))
+
+    def part_expansion(self, frame: Frame, chunk: Chunk | None) -> tuple[np.ndarray, np.ndarray]:
+        """`expansion` for one chunk's rows, or for the prior alone."""
+        return self._symmetric(_expansion(self.potential, frame.rounded(self.layout.dtype), chunk))
+
+    def _symmetric(self, terms: Any) -> tuple[np.ndarray, np.ndarray]:
+        size = self.layout.size
+        hessian = np.asarray(terms[1], np.float64).reshape(size, size)
+        with np.errstate(invalid="ignore"):
+            return np.asarray(terms[0], np.float64).reshape(size), (hessian + hessian.T) / 2
+
+    def first_bad_row(self, free: np.ndarray) -> int | None:
+        """The first row whose log-likelihood is not finite at a point."""
+        if self.rows is None or self.potential.row is None:
+            return None
+        each = jax.jit(jax.vmap(self.potential.row.__call__, (None, 0)))
+        parts = self.rows.map(lambda chunk: each(self._narrow(free), chunk.rows))
+        for number, values in enumerate(parts):
+            if not np.isfinite(values).all():
+                return number * self.rows.chunk_size + int(np.argmin(np.isfinite(values)))
+        return None
+
+
+def _scalar(name: str, value: Any, dtype: Any) -> jax.Array:
+    if value is None or not jax.tree_util.all_leaves([value]):
+        raise TypeError(f"{name} must return one number; it returned {type(value).__name__}.")
+    if jnp.shape(value) != ():
+        raise ValueError(
+            f"{name} must return a scalar; it returned shape {jnp.shape(value)}. Sum the terms "
+            "that belong together, and look for an unintended broadcast."
+        )
+    if jnp.iscomplexobj(value):
+        raise TypeError(f"{name} must return a real number; it returned a complex one.")
+    return jnp.asarray(value, dtype)
+
+
+def prepare(target: Any, init: Any = None, constraints: Any = None) -> Posterior:
+    """Check a target, and trace it on the free vector of `init`."""
+    derive = None
+    if isinstance(target, Described):
+        if constraints is not None:
+            raise ValueError("This target carries its own constraints. Leave `constraints` out.")
+        if isinstance(init, dict) and isinstance(target.init, dict):
+            init = target.init | init
+        init = target.init if init is None else init
+        target, constraints, derive = target.target, target.constraints, target.derive
+    if not isinstance(target, Model) and not callable(target):
+        raise TypeError(
+            "`target` must be a pdjax.Model or a log-density function; got "
+            f"{type(target).__name__}."
+        )
+    if init is None:
+        raise TypeError("`init` is required: a starting position, such as jnp.zeros(d).")
+    layout = Layout(init, constraints)
+    start = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
+    is_model = isinstance(target, Model)
+
+    def prior(free: jax.Array) -> jax.Array:
+        position, log_jacobian = layout.unflatten(free)
+        if is_model:
+            return -_scalar("`log_prior`", target.log_prior(position), free.dtype) - log_jacobian
+        return -_scalar("The log-density", target(position), free.dtype) - log_jacobian
+
+    if not is_model:
+        return Posterior(layout, Potential(hoist(prior, start), None), None, derive)
+
+    def row(free: jax.Array, values: Any) -> jax.Array:
+        value = target.log_likelihood(layout.unflatten(free)[0], values)
+        return -_scalar("`log_likelihood`, which is given one row,", value, free.dtype)
+
+    # A pass holds a few arrays of d numbers for each of a row's cells.
+    width = max(layout.size, *(column[0].size for column in jax.tree.leaves(target.data)))
+    chunk_size = int(np.clip(2**21 // width**1.5, 256, 2**15))
+    rows = Rows(target.data, layout.dtype, chunk_size)
+    try:
+        traced = hoist(row, start, rows.take(0))
+    except (TypeError, IndexError):
+        # Booleans cannot be negated or used as an index, but 0 and 1 can.
+        if not any(column.dtype.kind == "b" for column in jax.tree.leaves(target.data)):
+            raise
+        rows = Rows(target.data, layout.dtype, chunk_size, keep_bool=False)
+        traced = hoist(row, start, rows.take(0))
+    return Posterior(layout, Potential(hoist(prior, start), traced), rows, derive)
