@@ -1,0 +1,57 @@
+"""Compile a loop once for each shape, and as one kernel where that is faster."""
+
+import collections
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+_MOST_PROGRAMS = 64
+_LARGEST_FUSED = 2**18  # floating-point operations in one pass over the program
+# XLA cannot emit these inside a single CPU kernel.
+_NEEDS_RUNTIME = ("custom_call", "scatter", "sort", "fft", "top_k", "convolution", "rng_bit")
+
+_programs: collections.OrderedDict[Any, Any] = collections.OrderedDict()
+_lock = threading.Lock()
+
+
+def _as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    # On CPU, XLA schedules each operation of a loop's body by itself, which costs several times
+    # the arithmetic of a small model. This is the mark that XLA itself gives to tiny loops.
+    def marked(*args: Any) -> Any:
+        return set_xla_metadata(function(*args), xla_cpu_small_call="true", inlineable="false")
+
+    return marked
+
+
+def _build(function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
+    jitted = jax.jit(function)
+    lowered = jitted.lower(*args)
+    if jax.default_backend() == "cpu":
+        code = lowered.as_text()
+        small = (lowered.cost_analysis() or {}).get("flops", float("inf")) < _LARGEST_FUSED
+        if small and not any(f".{name}" in code for name in _NEEDS_RUNTIME):
+            try:
+                return jax.jit(_as_one_kernel(jitted)).lower(*args).compile()
+            except jax.errors.JaxRuntimeError:
+                pass  # The mark is only a hint, and the plain program is just as right.
+    return lowered.compile()
+
+
+def compiled(function: Callable[..., Any], static: tuple[Any, ...], *args: Any) -> Any:
+    """`function(*static, *args)` compiled for arguments like `args`. Safe from several threads.
+
+    The most recently used programs are kept, so memory stays flat over any number of models.
+    """
+    leaves, structure = jax.tree.flatten(args)
+    shapes = tuple(jax.typeof(leaf) for leaf in leaves)
+    signature = function, static, structure, shapes, jax.config.read("jax_enable_x64")
+    with _lock:
+        if signature not in _programs:
+            _programs[signature] = _build(lambda *own: function(*static, *own), args)
+            if len(_programs) > _MOST_PROGRAMS:
+                _programs.popitem(last=False)
+        _programs.move_to_end(signature)
+        return _programs[signature]

@@ -1,0 +1,179 @@
+"""One pass over the rows that certifies each one's derivatives on a ladder of balls."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from pdjax.bounds import enclose
+from pdjax.core.rows import Chunk
+from pdjax.estimators.row_table import UNIFORM, RowTable, weighted_table
+from pdjax.targets.frame import Frame
+from pdjax.targets.posterior import Posterior, Potential
+
+
+class Sizes(NamedTuple):
+    """Bounds on a potential's derivatives in z, one for each ball, as in `Enclosure`.
+
+    `centre` and `edge` bound what is left of its gradient after a Taylor expansion, with
+    rounding, at z = 0 and at the ball's edge.
+    """
+
+    first: Any
+    kink: Any
+    bend: Any
+    third: Any
+    centre: Any
+    edge: Any
+
+
+class RowBounds(NamedTuple):
+    """What a pass found. Rows that were left out count nowhere, and are never drawn.
+
+    Attributes:
+        table: draws row i with probability pᵢ. None if some row has no finite bound.
+        ratio: at least maxᵢ cᵢ/pᵢ, for each kind of bound cᵢ and each ball.
+        total: Σᵢ cᵢ.
+        switches: for each ball, whether some row's continuity is unproved.
+        heaviest: rows by falling weight, the first 1,024.
+        remaining: the sum of the weights without the heaviest k, for k from 0.
+    """
+
+    table: RowTable | None
+    ratio: Sizes
+    total: Sizes
+    switches: np.ndarray
+    heaviest: np.ndarray
+    remaining: np.ndarray
+
+
+_HEAVIEST = 1024
+_FLOOR = 0.05  # of the mean weight: a row that is flat on one ball need not be on the next
+
+
+def _sizes(function: Any, frame: Frame, radii: Any, order: Any, grain: Any) -> Any:
+    def on_ball(radius: jax.Array) -> Any:
+        return enclose(lambda z: function(frame.locate(z)), jnp.zeros_like(frame.centre), radius)
+
+    ball = jax.vmap(on_ball)(radii)
+    # Differences of nearly equal gradients keep their rounding errors, however small they get.
+    rounding = 8 * jnp.finfo(radii.dtype).eps * ball.first
+    rounding += jnp.where(order > 0, 2 * grain * ball.bend, 0)
+    centre = rounding + jnp.select([order == 0, order == 1], [ball.first, ball.kink], 0)
+    growth = jnp.select([order == 0, order == 1], [0, ball.bend * radii], ball.third * radii**2 / 2)
+    sizes = Sizes(ball.first, ball.kink, ball.bend, ball.third, centre, centre + growth)
+    return jax.tree.map(
+        lambda size: jnp.where(jnp.isnan(size), jnp.inf, size), sizes
+    ), ball.switches
+
+
+@jax.jit
+def _bound_prior(potential: Potential, *settings: Any) -> Any:
+    return _sizes(potential.prior, *settings)
+
+
+@jax.jit
+def _bound_chunk(potential: Potential, chunk: Chunk, floor: Any, tilt: Any, *settings: Any) -> Any:
+    row = potential.row
+    assert row is not None
+    sizes, switches = jax.vmap(lambda one: _sizes(lambda x: row(x, one), *settings))(chunk.rows)
+    # Outer balls are seldom visited, but rows that grow fast there must be drawn more often.
+    outer = sizes.edge[:, min(2, sizes.edge.shape[1] - 1)]
+    natural = sizes.edge[:, 0] + 0.02 * jnp.where(jnp.isfinite(outer), outer, 0)
+    live = chunk.weight > 0
+    weight = jnp.where(tilt, natural, 0) + floor
+    stacked = jnp.where(live[:, None, None], jnp.stack(sizes, axis=1), 0)
+    ratio = jnp.where(stacked < jnp.inf, stacked / weight[:, None, None], jnp.inf)
+    switches = jnp.any(switches & live[:, None], axis=0)
+    return jnp.where(live, natural, 0), ratio.max(axis=0), stacked.sum(axis=0), switches
+
+
+def _settings(posterior: Posterior, frame: Frame, radii: np.ndarray, order: int) -> tuple[Any, ...]:
+    dtype = posterior.layout.dtype
+    grain = frame.resolution(dtype) * np.sqrt(posterior.layout.size)
+    return frame.rounded(dtype), np.asarray(radii, dtype), np.int32(order), dtype.type(grain)
+
+
+def bound_prior(posterior: Posterior, frame: Frame, radii: np.ndarray) -> tuple[Sizes, np.ndarray]:
+    """The prior's bounds on each ball, and where its continuity is unproved."""
+    sizes, switches = _bound_prior(posterior.potential, *_settings(posterior, frame, radii, 1))
+    return Sizes(*np.asarray(sizes, np.float64)), np.asarray(switches)
+
+
+def bound_chunk(
+    posterior: Posterior, frame: Frame, radii: np.ndarray, chunk: Chunk
+) -> tuple[Sizes, np.ndarray]:
+    """`bound_prior` for the sum of some rows."""
+    one, settings = posterior.layout.dtype.type(1), _settings(posterior, frame, radii, 1)
+    _, _, total, switches = _bound_chunk(posterior.potential, chunk, one, False, *settings)
+    return Sizes(*np.asarray(total, np.float64)), np.asarray(switches)
+
+
+def bound_rows(
+    posterior: Posterior,
+    frame: Frame,
+    radii: np.ndarray,
+    order: int,
+    *,
+    weighted: bool = True,
+    without: np.ndarray | None = None,
+) -> RowBounds:
+    """Certify every row on the balls ‖z‖ ≤ radii, and build the table that draws them.
+
+    Args:
+        order: how many Taylor terms of each row's gradient the estimator subtracts: 0, 1 or 2.
+        weighted: draw rows in proportion to the bound on what is left, or else uniformly.
+        without: indices of rows to leave out, if `weighted`.
+
+    Raises:
+        Uncertifiable: if the likelihood has an operation with no rule.
+    """
+    rows, dtype = posterior.rows, posterior.layout.dtype
+    assert rows is not None
+    settings = _settings(posterior, frame, radii, order)
+    without = np.zeros(0, int) if without is None else without
+    floor = dtype.type(1)
+    if weighted:
+        index = np.linspace(0, rows.count - 1, rows.chunk_size).astype(int)
+        pilot = Chunk(rows.take(index), (~np.isin(index, without)).astype(dtype))
+        seen = np.asarray(_bound_chunk(posterior.potential, pilot, floor, True, *settings)[0])
+        seen = np.sort(seen[np.isfinite(seen) & (seen > 0)])
+        # Trimmed, so that the floor does not hang on whether the pilot met a rare, heavy row.
+        typical = seen[: int(0.99 * len(seen)) + 1].mean() if len(seen) else 0
+        floor = dtype.type(max(_FLOOR * typical, 1e-12 / rows.count))
+
+    starts = iter(range(0, rows.count, rows.chunk_size))
+
+    def launch(chunk: Chunk) -> Any:
+        local = without - next(starts)
+        chunk.weight[local[(local >= 0) & (local < rows.chunk_size)]] = 0
+        return _bound_chunk(posterior.potential, chunk, floor, weighted, *settings)
+
+    weights = np.empty(rows.chunk_count * rows.chunk_size, np.float32)
+    ratio, total = np.zeros((2, len(Sizes._fields), len(radii)))
+    switches, heaviest = np.zeros(len(radii), bool), np.zeros(0, int)
+    for number, (natural, *found) in enumerate(rows.map(launch)):
+        start = number * rows.chunk_size
+        with np.errstate(over="ignore"):
+            weights[start : start + rows.chunk_size] = natural
+        ratio, total, switches = np.maximum(ratio, found[0]), total + found[1], switches | found[2]
+        least = weights[heaviest[-1]] if len(heaviest) == _HEAVIEST else 0
+        heaviest = np.concatenate([heaviest, start + np.flatnonzero(natural > least)])
+        heaviest = heaviest[np.argsort(-weights[heaviest], kind="stable")[:_HEAVIEST]]
+
+    weights, top = weights[: rows.count], weights[heaviest].astype(np.float64)
+    weights[heaviest] = 0
+    remaining = weights.sum(dtype=np.float64) + np.append(np.cumsum(top[::-1])[::-1], 0)
+    weights[heaviest] = top
+    table: RowTable | None = UNIFORM
+    mass = float(rows.count)
+    if not np.isfinite(remaining[0]):
+        table, ratio = None, np.full_like(ratio, np.inf)
+    elif weighted:
+        weights += floor
+        weights[without] = 0
+        table, mass = weighted_table(weights)
+    # The margin covers the weights' rounding to float32.
+    ratio = ratio * mass * (1 + 1e-5)
+    return RowBounds(table, Sizes(*ratio), Sizes(*total), switches, heaviest, remaining)

@@ -1,0 +1,1 @@
+"""Dynamics, their bounds, and pure kernels."""

@@ -1,0 +1,185 @@
+"""The built-in dynamics. Rates and periods are in the process's own time."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from pdjax.core import checks, randomness
+from pdjax.mcmc.dynamics import Dynamics, along, elliptic, restoring
+from pdjax.targets.frame import product
+
+
+def _unit(vector: jax.Array) -> jax.Array:
+    """The direction of a vector of any size, or zero."""
+    largest = jnp.max(jnp.abs(vector))
+    scaled = vector / jnp.where(largest > 0, largest, 1)
+    return scaled / jnp.maximum(jnp.linalg.norm(scaled), 1)
+
+
+def _gaussian(key: jax.Array, position: jax.Array) -> jax.Array:
+    return jax.random.normal(key, position.shape, position.dtype)
+
+
+def _sphere(key: jax.Array, position: jax.Array) -> jax.Array:
+    return _unit(_gaussian(key, position))
+
+
+def _law(velocities: str) -> Callable[[jax.Array, jax.Array], jax.Array]:
+    laws = {"gaussian": _gaussian, "sphere": _sphere}
+    return laws[checks.choice("velocities", velocities, laws)]
+
+
+def _reflect(key: jax.Array, position: Any, velocity: jax.Array, gradient: Any) -> jax.Array:
+    normal = _unit(gradient)
+    return velocity - 2 * along(velocity, normal) * normal
+
+
+def _reverse(key: jax.Array, position: Any, velocity: jax.Array, gradient: Any) -> jax.Array:
+    return -velocity
+
+
+def bouncy_particle(*, velocities: str = "gaussian") -> Dynamics:
+    """Straight lines, with v → v − 2(v·u)u/‖u‖² at rate (v·u)⁺.
+
+    `velocities` is "gaussian" for N(0, I), or "sphere" for unit speed.
+    """
+    return Dynamics(_law(velocities), _reflect, name="bps")
+
+
+def boomerang() -> Dynamics:
+    """Ellipses that carry N(0, I), with reflection in u − z at rate (v·(u − z))⁺."""
+    return Dynamics(_gaussian, _reflect, flow=elliptic, force=restoring, name="boomerang")
+
+
+def reflection(*, refresh_period: float | None = None) -> Dynamics:
+    """Unit speed, with v → −v at rate (v·u)⁺.
+
+    Only refreshment turns the line: at Poisson times, or every `refresh_period` if given.
+    """
+    if refresh_period is not None:
+        refresh_period = checks.positive_number("refresh_period", refresh_period)
+    return Dynamics(_sphere, _reverse, refresh_period=refresh_period, name="reflection")
+
+
+@functools.cache
+def forward_event_chain(*, velocities: str = "gaussian", renewal: float = 0.0) -> Dynamics:
+    """At a bounce, redraw the velocity's component along u, from the law ∝ (−v·u)⁺ p(v).
+
+    The rest keeps its direction, or with probability `renewal` is redrawn as well.
+    """
+    law = _law(velocities)
+    if checks.positive_number("renewal", renewal, allow_zero=True) > 1:
+        raise ValueError(f"`renewal` is a probability; got {renewal}.")
+
+    def jump(key: jax.Array, position: Any, velocity: jax.Array, gradient: Any) -> jax.Array:
+        speed_key, coin_key, fresh_key = jax.random.split(key, 3)
+        normal, size, dtype = _unit(gradient), len(velocity), velocity.dtype
+        if size == 1 and law is _sphere:
+            return -normal
+        rest = velocity - along(velocity, normal) * normal
+        renew = randomness.uniform(coin_key, (), dtype) < renewal
+        # A velocity along the gradient leaves no direction to keep.
+        renew |= (law is _sphere) & (jnp.linalg.norm(rest) < 100 * jnp.finfo(dtype).eps)
+        rest = jnp.where(renew, _gaussian(fresh_key, velocity), rest)
+        rest -= along(rest, normal) * normal
+        exponential = randomness.exponential(speed_key, (), dtype)
+        if law is _gaussian:
+            return rest - jnp.sqrt(2 * exponential) * normal
+        log_rest = -exponential / (size - 1)
+        return jnp.exp(log_rest) * _unit(rest) - jnp.sqrt(-jnp.expm1(2 * log_rest)) * normal
+
+    return Dynamics(law, jump, name="forward")
+
+
+def velocity_resampling(*, velocities: str = "gaussian") -> Dynamics:
+    """At a bounce, draw a new velocity from the law ∝ (−v·u)⁺ p(v)."""
+    return forward_event_chain(velocities=velocities, renewal=1.0)._replace(name="resample")
+
+
+def zigzag(*, flip_rate: float = 0.0, directions: Any = None) -> Dynamics:
+    """Signs v ∈ {±1}ᵐ, dz/dt = Σₖ vₖeₖ, and vₖ flips at rate (vₖ eₖ·u)⁺ + `flip_rate`.
+
+    The eₖ are the rows of `directions`, shape (m, d), which must span the whitened space. By
+    default they are its axes.
+    """
+    flip_rate = checks.positive_number("flip_rate", flip_rate, allow_zero=True)
+    if directions is None:
+        return _zigzag(flip_rate, None)
+    rows = np.asarray(directions, float)
+    if rows.ndim != 2 or not np.isfinite(rows).all() or np.linalg.matrix_rank(rows) < rows.shape[1]:
+        raise ValueError("`directions` must be a finite matrix whose rows span the whole space.")
+    return _zigzag(flip_rate, tuple(map(tuple, rows)))
+
+
+@functools.lru_cache(maxsize=32)
+def _zigzag(flip_rate: float, directions: Any) -> Dynamics:
+    rows = None if directions is None else np.array(directions)
+
+    def count(size: int) -> int:
+        if rows is not None and rows.shape[1] != size:
+            raise ValueError(f"`directions` has {rows.shape[1]} columns for {size} parameters.")
+        return size if rows is None else len(rows)
+
+    def velocity(key: jax.Array, position: jax.Array) -> jax.Array:
+        return jax.random.rademacher(key, (count(len(position)),), position.dtype)
+
+    def heading(signs: jax.Array) -> jax.Array:
+        return signs if rows is None else product(signs, rows.astype(signs.dtype))
+
+    def signed_rate(signs: jax.Array, gradient: jax.Array) -> jax.Array:
+        return signs * (gradient if rows is None else product(rows.astype(signs.dtype), gradient))
+
+    def flip(key: jax.Array, signs: jax.Array, rates: jax.Array) -> jax.Array:
+        # A race of exponentials, in which a rate of zero cannot win.
+        winner = jnp.argmax(rates / randomness.exponential(key, signs.shape, signs.dtype))
+        return jnp.where(jnp.arange(len(signs)) == winner, -signs, signs)
+
+    stretch = 1.0 if rows is None else float(np.linalg.norm(rows, 2))
+    return Dynamics(
+        velocity,
+        lambda key, position, signs, gradient: flip(key, signs, signed_rate(signs, gradient)),
+        signed_rate,
+        heading=heading,
+        gain=lambda signs: stretch * len(signs) ** 0.5,
+        refresh=lambda key, position, signs: flip(key, signs, jnp.ones_like(signs)),
+        refresh_rate=lambda size: flip_rate * count(size),
+        name="zigzag",
+    )
+
+
+def variable_speed(log_speed: Callable[[jax.Array], jax.Array]) -> Dynamics:
+    """A bouncy particle whose velocity at z has the law N(0, σ²I), where σ = exp(log_speed(z)).
+
+    The pair's potential is U(z) − log p(v | z), so the force is (d − ‖v‖²/σ²)∇log σ. It depends
+    on v through ‖v‖ alone, and a reflection therefore reverses the rate as it must.
+    """
+
+    def velocity(key: jax.Array, position: jax.Array) -> jax.Array:
+        return jnp.exp(log_speed(position)) * _gaussian(key, position)
+
+    def force(position: jax.Array, velocity: jax.Array) -> jax.Array:
+        value, slope = jax.value_and_grad(log_speed)(position)
+        return (len(position) - along(velocity, velocity) * jnp.exp(-2 * value)) * slope
+
+    return Dynamics(velocity, _reflect, force=force, name="variable speed")
+
+
+NAMED: dict[str, Callable[[], Dynamics]] = {
+    "zigzag": zigzag,
+    "bps": bouncy_particle,
+    "boomerang": boomerang,
+    "reflection": reflection,
+    "resample": velocity_resampling,
+    "forward": forward_event_chain,
+}
+
+
+def resolve(method: Any) -> Dynamics:
+    """The dynamics that `method` names, or is."""
+    if isinstance(method, Dynamics):
+        return method
+    return NAMED[checks.choice("method", method, NAMED)]()

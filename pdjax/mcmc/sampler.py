@@ -1,0 +1,195 @@
+"""A dynamics, an estimator and a bound, put together as rules for the thinning loop."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from pdjax.core.rows import Chunk
+from pdjax.core.status import Status
+from pdjax.estimators.envelope import Envelope
+from pdjax.estimators.gradient import Drawn, Gradient
+from pdjax.mcmc.ball_bound import ball_bound, longest, sweep
+from pdjax.mcmc.dynamics import Dynamics, felt, is_boomerang, move, speed
+from pdjax.mcmc.grid_bound import grid_piece
+from pdjax.mcmc.segment_bound import segment_piece
+from pdjax.pdmp.clock import Bound
+from pdjax.pdmp.thinning import Rules
+
+# Shares of the largest ball's radius at which the outer rules take over, and hand back.
+LEAVE, RETURN = 0.95, 0.85
+
+
+class Memory(NamedTuple):
+    """The next horizon to try, and whether a stretch of unproved continuity was ever used."""
+
+    horizon: Any
+    unproved: Any
+
+
+def _static(default: Any = dataclasses.MISSING) -> Any:
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Sampler:
+    """A sampler on whitened positions, as a pytree to pass to compiled code.
+
+    Attributes:
+        bound: "ball", "segment", "grid", or a function from (z, v) to the user's `Bound`.
+        noise: for a subsampled estimator, bounds on its distance from its exact part. Beyond
+            the largest ball the full gradient is used, so the estimator depends on z alone.
+        envelope: for "ball", bounds on ‖estimate − slope·z‖.
+        grain: how far rounding can move z.
+    """
+
+    gradient: Gradient
+    dynamics: Dynamics = _static()
+    bound: Any = _static("segment")
+    noise: Envelope | None = None
+    envelope: Envelope | None = None
+    slope: Any = 0.0
+    grain: Any = 0.0
+    refresh_rate: Any = 0.0
+    refresh_period: Any = math.inf
+
+    @property
+    def radius(self) -> Any:
+        """The radius within which the inner rules hold, or None if they hold everywhere."""
+        limited = self.noise if self.envelope is None else self.envelope
+        return None if limited is None else limited.radii[-1]
+
+
+def _adaptive(
+    dynamics: Dynamics, make: Callable, state: Any, memory: Memory, limit: Any, slack: Callable
+) -> tuple[Bound, Memory, jax.Array]:
+    """Try a piece at the remembered horizon, and learn from its waste.
+
+    The horizon may depend on the past without harm, since it changes the bound and not the rate.
+    """
+    position = state[0]
+    crossing = (1 + jnp.linalg.norm(position)) / (speed(dynamics, *state) + 1e-6)
+    horizon = jnp.minimum(memory.horizon, 2 * crossing)
+    horizon = jnp.minimum(horizon, 1.0) if is_boomerang(dynamics) else horizon
+    tried = jnp.minimum(horizon, limit)
+    piece = make(state, tried)
+    first, slope = piece.first + slack(tried), (piece.last - piece.first) / tried
+    valid = (piece.fault == 0) & jnp.isfinite(first) & jnp.isfinite(slope)
+    shortest = tried < 4 * jnp.finfo(position.dtype).eps * crossing
+    usable = valid & ((piece.waste < 4) | (shortest & (piece.waste < 1e3)))
+    change = jnp.where(valid, jnp.clip(jnp.cbrt(0.7 / piece.waste), 0.25, 1.6), 0.25)
+    following = jnp.where(usable & (change > 1), horizon, tried) * change
+    cause = jnp.where(piece.fault == 0, Status.STALLED, piece.fault)
+    status = jnp.where(~usable & shortest, cause, 0).astype(jnp.int32)
+    bound = Bound(*(jnp.where(usable, field, 0) for field in (first, slope, tried)))
+    return bound, Memory(following, memory.unproved | (usable & piece.unproved)), status
+
+
+def _rules(sampler: Sampler, estimate: Callable, bound: Callable, **options: Any) -> Rules:
+    dynamics = sampler.dynamics
+
+    def rate(state: Any, drawn: Drawn | None) -> tuple[jax.Array, jax.Array]:
+        gradient = felt(dynamics, *state, estimate(state[0], drawn))
+        total = jnp.sum(jnp.maximum(dynamics.signed_rate(state[1], gradient), 0))
+        # A gradient of −inf along the velocity must not be read as a rate of 0.
+        return jnp.where(jnp.isfinite(gradient).all(), total, jnp.nan), gradient
+
+    def jump(key: jax.Array, state: Any, gradient: jax.Array) -> Any:
+        return state[0], dynamics.jump(key, *state, gradient).astype(state[1].dtype)
+
+    def refresh(key: jax.Array, state: Any) -> Any:
+        if dynamics.refresh is None:
+            return state[0], dynamics.velocity(key, state[0]).astype(state[1].dtype)
+        return state[0], dynamics.refresh(key, *state).astype(state[1].dtype)
+
+    return Rules(
+        lambda state, time: move(dynamics, state[0], state[1], time),
+        rate,
+        jump,
+        bound,
+        refresh=refresh,
+        refresh_rate=sampler.refresh_rate,
+        refresh_period=sampler.refresh_period,
+        **options,
+    )
+
+
+def inner_rules(sampler: Sampler) -> Rules:
+    """The fast rules. If the sampler has a `radius`, they pause just before it."""
+    dynamics, gradient, noise, radius = (
+        sampler.dynamics,
+        sampler.gradient,
+        sampler.noise,
+        sampler.radius,
+    )
+
+    def make(state: Any, horizon: jax.Array) -> Any:
+        if sampler.bound == "grid":
+            return grid_piece(dynamics, gradient, state, horizon)
+        return segment_piece(dynamics, gradient, sampler.grain, state, horizon)
+
+    def bound(state: Any, memory: Memory) -> tuple[Bound, Memory, Any]:
+        if callable(sampler.bound):
+            return sampler.bound(gradient.frame, *state), memory, jnp.int32(0)
+        if sampler.envelope is not None:
+            return ball_bound(dynamics, sampler.envelope, sampler.slope, *state), memory, 0
+        if noise is None:
+            return _adaptive(dynamics, make, state, memory, jnp.inf, lambda horizon: 0.0)
+
+        def slack(horizon: jax.Array) -> jax.Array:
+            reach, factor = sweep(dynamics, state[0], state[1], horizon)
+            return factor * noise.at(reach, reach)
+
+        limit = longest(dynamics, state[0], state[1], radius)
+        limit = jnp.minimum(limit, 1.5 / (speed(dynamics, *state) + 1e-6))
+        return _adaptive(dynamics, make, state, memory, limit, slack)
+
+    def pause(state: Any) -> jax.Array:
+        return jnp.linalg.norm(state[0]) > LEAVE * radius
+
+    return _rules(
+        sampler,
+        gradient.estimate,
+        bound,
+        pause=None if radius is None else pause,
+        reuse=sampler.bound != "ball",
+        strict=sampler.bound != "grid",
+        tolerance=16 * sampler.grain if callable(sampler.bound) else 0.0,
+    )
+
+
+def outer_rules(sampler: Sampler, all_rows: Chunk | None) -> Rules:
+    """Rules for the same process that hold everywhere, and pause well inside the `radius`."""
+    dynamics, noise, radius = sampler.dynamics, sampler.noise, sampler.radius
+    full = Gradient(sampler.gradient.potential, sampler.gradient.frame, all_rows)
+
+    def estimate(position: jax.Array, drawn: Drawn | None) -> jax.Array:
+        if noise is None:
+            return full.estimate(position, None)
+        inside = jnp.linalg.norm(position) <= radius
+        return jax.lax.cond(inside, sampler.gradient.estimate, full.estimate, position, drawn)
+
+    def make(state: Any, horizon: jax.Array) -> Any:
+        return segment_piece(dynamics, full, sampler.grain, state, horizon)
+
+    def bound(state: Any, memory: Memory) -> tuple[Bound, Memory, Any]:
+        def slack(horizon: jax.Array) -> Any:
+            if noise is None:
+                return 0.0
+            factor = sweep(dynamics, state[0], state[1], horizon)[1]
+            pace = factor if is_boomerang(dynamics) else speed(dynamics, *state)
+            touches = jnp.linalg.norm(state[0]) - pace * horizon < 1.001 * radius
+            # An estimate and its mean, the full gradient, both lie within the envelope. The
+            # stretch may cross any of the balls, but the largest one's bound covers them all.
+            return jnp.where(touches, 2 * factor * noise.at(radius, radius), 0)
+
+        return _adaptive(dynamics, make, state, memory, jnp.inf, slack)
+
+    def pause(state: Any) -> jax.Array:
+        return jnp.linalg.norm(state[0]) < RETURN * radius
+
+    return _rules(sampler, estimate, bound, pause=pause)

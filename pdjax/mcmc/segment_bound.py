@@ -1,0 +1,201 @@
+"""Rate bounds that the interpreter proves along the next stretch of the path."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from pdjax.bounds import enclose
+from pdjax.core.rows import Chunk, sum_over
+from pdjax.core.status import Status
+from pdjax.estimators.gradient import Gradient
+from pdjax.mcmc.dynamics import (
+    Dynamics,
+    along,
+    gain,
+    heading,
+    is_boomerang,
+    join,
+    move,
+    signed_rates,
+    speed,
+)
+from pdjax.targets.frame import product
+
+
+class Piece(NamedTuple):
+    """A bound's values at the two ends of a stretch, and how good it is.
+
+    `waste` is the expected number of proposals that its looseness costs. `fault` is a status if
+    the stretch cannot be used at any price. `unproved` says that the density may jump on it.
+    """
+
+    first: jax.Array
+    last: jax.Array
+    waste: jax.Array
+    fault: Any
+    unproved: Any
+
+
+class _Slopes(NamedTuple):
+    first: Any
+    kink: Any
+    bend: Any
+    third: Any
+    switches: Any
+
+
+def _enclose(function: Callable[[jax.Array], jax.Array], centre: Any, radius: Any) -> _Slopes:
+    found = enclose(function, centre, radius)
+    switches = found.switches.astype(centre.dtype)
+    return _Slopes(found.first, found.kink, found.bend, found.third, switches)
+
+
+def _enclose_potential(
+    gradient: Gradient, place: Callable, centre: Any, radius: Any, extra: Callable | None = None
+) -> _Slopes:
+    """Derivative bounds for ξ ↦ exact potential(place(ξ)) + extra(ξ), row by row."""
+    potential, frame = gradient.potential, gradient.frame
+
+    def shared(point: jax.Array) -> jax.Array:
+        position = place(point)
+        value = potential.prior(frame.locate(position)) + gradient.polynomial(position)
+        return value if extra is None else value + extra(point)
+
+    def of_row(row: Any) -> _Slopes:
+        function = potential.row
+        assert function is not None
+        return _enclose(lambda point: function(frame.locate(place(point)), row), centre, radius)
+
+    def of_chunk(chunk: Chunk) -> _Slopes:
+        each = jax.vmap(of_row)(chunk.rows)
+        return jax.tree.map(lambda size: jnp.sum(jnp.where(chunk.weight > 0, size, 0)), each)
+
+    slopes = _enclose(shared, centre, radius)
+    if gradient.exact_rows is None:
+        return slopes
+    return jax.tree.map(jnp.add, slopes, sum_over(of_chunk, gradient.exact_rows))
+
+
+def _on_line(gradient: Gradient, position: Any, drift: Any, horizon: Any) -> _Slopes:
+    """The rate is dU/dt, so a ball in ℝ¹ bounds it."""
+    half = horizon / 2
+    return _enclose_potential(gradient, lambda t: position + t[0] * drift, half[None], half)
+
+
+def _on_ellipse(gradient: Gradient, position: Any, velocity: Any, horizon: Any) -> Any:
+    """Boomerang stays in a plane, where U keeps the cancellations of its affine parts.
+
+    The rate is d/dt G(sin t, cos t − 1), where G(a, b) is U − ½‖·‖² at z + av + bz.
+    """
+
+    def place(point: jax.Array) -> jax.Array:
+        return position + point[0] * velocity + point[1] * position
+
+    def slope(point: jax.Array) -> Any:
+        here = place(point)
+        felt = jax.grad(gradient.exact_potential)(here) - here
+        return (jnp.stack([along(felt, velocity), along(felt, position)]),) * 2
+
+    hessian, first = jax.jacfwd(slope, has_aux=True)(jnp.zeros(2, position.dtype))
+    half = jnp.stack([horizon / 2, -(horizon**2) / 4])
+    slopes = _enclose_potential(gradient, place, half, 1.42 * jnp.abs(half))
+    # The path has unit speed and curvature, and moves at most `horizon` from the origin.
+    second = jnp.linalg.norm(hessian) + slopes.third * horizon
+    third = slopes.third + 3 * second + jnp.linalg.norm(first) + second * horizon
+    energy = along(position, position) + along(velocity, velocity)
+    bend = slopes.bend + energy
+    bend += jnp.linalg.norm(first) + slopes.kink + bend * horizon
+    slopes = slopes._replace(first=slopes.first + energy, bend=bend, third=third)
+    return first[:1], (hessian[0, 0] - first[1])[None], slopes
+
+
+def _on_any_path(
+    dynamics: Dynamics, gradient: Gradient, state: Any, horizon: Any, count: int
+) -> _Slopes:
+    """Signed rate k is ∂F/∂εₖ at ε = 0, for F(t, ε) = U(z(t) + Σ εₖwₖ(t)) + Σ εₖbₖ(t).
+
+    Here wₖ·∇U + bₖ is that rate. The ellipsoid has no width in ε.
+    """
+    zero = jnp.zeros_like(state[0])
+
+    def place(point: jax.Array) -> jax.Array:
+        position, velocity = move(dynamics, *state, point[0])
+        matrix = jax.jacfwd(lambda u: jnp.ravel(dynamics.signed_rate(velocity, u)))(zero)
+        return position + product(point[1:], matrix)
+
+    def offsets(point: jax.Array) -> jax.Array:
+        return along(point[1:], signed_rates(dynamics, *move(dynamics, *state, point[0]), zero))
+
+    half = jnp.concatenate([horizon[None] / 2, jnp.zeros(count, zero.dtype)])
+    extra = None if dynamics.force is None else offsets
+    return _enclose_potential(gradient, place, half, half, extra)
+
+
+def _continuity(
+    dynamics: Dynamics, gradient: Gradient, state: Any, horizon: Any, slopes: _Slopes
+) -> jax.Array:
+    """A status: whether U changes over the stretch by more than its gradient can explain."""
+
+    def height(time: jax.Array) -> jax.Array:
+        return gradient.exact_potential(move(dynamics, *state, time)[0])
+
+    start, rise = jax.jvp(height, (0 * horizon,), (jnp.ones_like(horizon),))
+    change = height(horizon) - start
+    allowed = jnp.minimum(slopes.kink + slopes.bend * horizon / 2, 2 * slopes.first) * horizon
+    allowed += 1e-2 + 64 * jnp.finfo(start.dtype).eps * jnp.abs(start)
+    jumps = jnp.where(jnp.abs(change - rise * horizon) > allowed, Status.DISCONTINUOUS, 0)
+    return jnp.where(jnp.isfinite(change), jumps, Status.OUTSIDE_SUPPORT).astype(jnp.int32)
+
+
+def segment_piece(
+    dynamics: Dynamics, gradient: Gradient, grain: Any, state: Any, horizon: jax.Array
+) -> Piece:
+    """A certified bound on the exact part's rate up to `horizon`, which is at most 1 on ellipses.
+
+    It is the rate's Taylor polynomial with a proved remainder, of the order that wastes least.
+    A kink on the stretch leaves only the lower orders. `grain` is the position's rounding.
+    """
+    position, velocity = state
+
+    def rates(time: jax.Array) -> jax.Array:
+        here, moving = move(dynamics, position, velocity, time)
+        return signed_rates(dynamics, here, moving, jax.grad(gradient.exact_potential)(here))
+
+    if is_boomerang(dynamics):
+        now, trend, slopes = _on_ellipse(gradient, position, velocity, horizon)
+    else:
+        now, trend = jax.jvp(rates, (0 * horizon,), (jnp.ones_like(horizon),))
+        shape = dynamics.flow, dynamics.force, dynamics.heading, dynamics.signed_rate
+        if shape == (None, None, None, along):
+            slopes = _on_line(gradient, position, heading(dynamics, velocity), horizon)
+        else:
+            slopes = _on_any_path(dynamics, gradient, state, horizon, len(now))
+
+    # Errors of the vector of rates, at the start and at the end, for orders 2, 1 and 0.
+    starts = jnp.stack([0 * horizon, slopes.kink, 2 * slopes.first])
+    ends = starts + jnp.stack([slopes.third * horizon**2 / 2, slopes.bend * horizon, 0 * horizon])
+    widths = jnp.nan_to_num(starts + ends, nan=jnp.inf, posinf=jnp.inf)
+    order = jnp.argmin(jnp.where(jnp.isfinite(trend).all(), widths, widths.at[0].set(jnp.inf)))
+    later = jnp.where(order == 0, now + trend * horizon, now)
+    factor, pace = gain(dynamics, *state), speed(dynamics, *state) + 1e-6
+    stiffness = 1 + jnp.where(order < 2, slopes.bend, 0) / pace**2
+    rounding = 32 * jnp.finfo(position.dtype).eps * slopes.first
+    rounding += factor * (1e-3 + 4 * grain * stiffness * (1 + jnp.linalg.norm(position)))
+    root = len(now) ** 0.5
+    first = join(now) + root * starts[order] + rounding
+    last = join(later) + root * ends[order] + rounding
+
+    # Where the true rate is high, the next event comes early and a loose far end costs little.
+    needed = jnp.maximum(join(now), 0) * horizon
+    waste = root * widths[order] * horizon / 2 / (1 + needed)
+    unproved = slopes.switches > 0
+    fault = jax.lax.cond(
+        unproved,
+        lambda: _continuity(dynamics, gradient, state, horizon, slopes),
+        lambda: jnp.int32(0),
+    )
+    fault = jnp.where(jnp.isfinite(now).all(), fault, Status.NOT_FINITE)
+    # The check for jumps has power only on short stretches.
+    return Piece(first, last, jnp.where(unproved, 8 * waste, waste), fault, unproved)

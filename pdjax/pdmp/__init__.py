@@ -1,0 +1,1 @@
+"""Piecewise deterministic processes: Poisson clocks, the thinning loop, paths and generators."""

@@ -1,0 +1,72 @@
+"""A table of posterior summaries that prints well and needs no data-frame library."""
+
+import html
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+_MOST_PRINTED = 60
+
+
+def _cell(column: str, value: float, spread: float) -> str:
+    if column.startswith("ess"):
+        return f"{value:,.0f}"
+    if column == "r_hat":
+        return f"{value:.3f}"
+    # Enough digits to tell a location from its neighbours, however narrow the posterior.
+    wide = np.isfinite(value) and 0 < spread < abs(value)
+    return f"{value:.{3 + (int(np.ceil(np.log10(abs(value) / spread))) if wide else 0)}g}"
+
+
+class Summary(Mapping[str, np.ndarray]):
+    """One row for each scalar of the position, and one array for each column.
+
+    `summary["mean"]` is a column, in the order of `summary.names`. `summary.row(name)` is a row.
+    """
+
+    def __init__(self, names: Sequence[str], columns: Mapping[str, Any]) -> None:
+        self.names = list(names)
+        self._columns = {name: np.asarray(values, np.float64) for name, values in columns.items()}
+
+    def __getitem__(self, column: str) -> np.ndarray:
+        return self._columns[column]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._columns)
+
+    def __len__(self) -> int:
+        return len(self._columns)
+
+    def row(self, name: str) -> dict[str, float]:
+        """Every column's value for one name."""
+        if name not in self.names:
+            raise KeyError(f"No row is named {name!r}. The first are {self.names[:5]}.")
+        return {column: float(values[self.names.index(name)]) for column, values in self.items()}
+
+    def to_pandas(self) -> Any:
+        """The table as a pandas data frame, indexed by name."""
+        import pandas
+
+        return pandas.DataFrame(self._columns, index=self.names)
+
+    def _lines(self) -> list[list[str]]:
+        spread = self._columns.get("sd", np.zeros(len(self.names)))
+        lines = [["", *self]]
+        for index, name in enumerate(self.names[:_MOST_PRINTED]):
+            lines.append([name, *(_cell(key, self[key][index], spread[index]) for key in self)])
+        if len(self.names) > _MOST_PRINTED:
+            lines.append([f"… {len(self.names) - _MOST_PRINTED:,} more", *[""] * len(self)])
+        return lines
+
+    def __repr__(self) -> str:
+        lines = self._lines()
+        first, *widths = (max(map(len, column)) for column in zip(*lines, strict=True))
+        return "\n".join(
+            "  ".join([name.ljust(first), *map(str.rjust, cells, widths)]).rstrip()
+            for name, *cells in lines
+        )
+
+    def _repr_html_(self) -> str:
+        rows = ("".join(f"<td>{html.escape(cell)}</td>" for cell in line) for line in self._lines())
+        return "<table>" + "".join(f"<tr>{row}</tr>" for row in rows) + "</table>"
