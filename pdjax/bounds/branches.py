@@ -1,0 +1,183 @@
+"""Rules for kinks, comparisons, selections and changes of type."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from pdjax.bounds import tables, values
+from pdjax.bounds.graph import Node, is_float
+from pdjax.bounds.registry import ELEMENTWISE, EXPANSIONS, RULES, Uncertifiable, rule
+from pdjax.bounds.values import Bound, doubt, either, negate, plus, steps, subtract, where
+
+
+@rule(ELEMENTWISE, "abs")
+def _abs(node: Node, u: Bound) -> Bound:
+    u = u.flat
+    lower, upper = tables.distances(u.lower, u.upper)
+    kink = plus(u.kink, where(lower > 0, None, values.times(2, u.first)))
+    return replace(u, lower=plus(lower, doubt(u)), upper=upper, kink=kink, positive=True)
+
+
+@rule(ELEMENTWISE, "max")
+def _max(node: Node, u: Bound, w: Bound) -> Bound:
+    lead = subtract(u, w).flat
+    # A tie counts as a kink: autodiff shares the gradient out there.
+    result = either(u, w, lead.lower > 0, lead.upper < 0, continuous=True)
+    u, w = u.flat, w.flat
+    lower = plus(jnp.maximum(u.lower, w.lower), doubt(u), doubt(w))
+    return replace(result, lower=lower, upper=jnp.maximum(u.upper, w.upper))
+
+
+@rule(ELEMENTWISE, "min")
+def _min(node: Node, u: Bound, w: Bound) -> Bound:
+    return negate(_max(node, negate(u), negate(w)))
+
+
+@rule(RULES, "reduce_max", "reduce_min")
+def _extreme(node: Node, u: Bound) -> Bound:
+    axes = tuple(node.params["axes"])
+    u = (u if node.op == "reduce_max" else negate(u)).flat
+    lower = jnp.max(u.lower, axes, keepdims=True)
+    rival = ~(u.upper < lower)
+    sizes = u.sizes(lambda size: jnp.max(jnp.where(rival, size, 0), axes))
+    swing = where(jnp.sum(rival, axes) > 1, values.times(2, sizes.get("first")), None)
+    sizes["kink"] = plus(sizes.get("kink"), swing)
+    result = Bound(lax.squeeze(lower, axes), jnp.max(u.upper, axes), **sizes)
+    return result if node.op == "reduce_max" else negate(result)
+
+
+def _truth(surely: Any, never: Any) -> Bound:
+    dtype = jnp.result_type(float)
+    return steps(surely.astype(dtype), (~never).astype(dtype))
+
+
+def _is_number(u: Bound) -> Any:
+    return (u.lower <= u.upper) & ((u.lower > -np.inf) | (u.upper < np.inf))
+
+
+@rule(ELEMENTWISE, "lt", "le", "gt", "ge", "eq", "ne")
+def _compare(node: Node, u: Bound, w: Bound) -> Bound:
+    if node.inputs[0] is node.inputs[1] and node.op in ("eq", "ne"):
+        equal = _is_number(u.flat)
+        answers = equal, jnp.zeros_like(equal)
+        return _truth(*(answers if node.op == "eq" else answers[::-1]))
+    if u.slope is not None and w.slope is not None:
+        u, w = subtract(u, w), values.lift(np.zeros((), u.lower.dtype))
+    u, w = (w.flat, u.flat) if node.op in ("gt", "ge") else (u.flat, w.flat)
+    if node.op in ("lt", "gt"):
+        surely, never = u.upper < w.lower, u.lower >= w.upper
+    elif node.op in ("le", "ge"):
+        surely, never = u.upper <= w.lower, u.lower > w.upper
+    else:
+        surely = (u.upper <= w.lower) & (u.lower >= w.upper)
+        never = (u.upper < w.lower) | (u.lower > w.upper)
+    for operand in (u, w):
+        if not operand.exact:
+            number = operand.lower <= operand.upper
+            surely, never = surely & number, never & number
+    return _truth(never, surely) if node.op == "ne" else _truth(surely, never)
+
+
+@rule(ELEMENTWISE, "is_finite")
+def _is_finite(node: Node, u: Bound) -> Bound:
+    u = u.flat
+    infinite = (u.lower == u.upper) & ~lax.is_finite(u.lower)
+    return _truth(lax.is_finite(u.lower) & lax.is_finite(u.upper), infinite)
+
+
+@rule(ELEMENTWISE, "and", "or", "not", "xor")
+def _logic(node: Node, *operands: Bound) -> Bound:
+    if node.dtype != np.bool_:
+        raise Uncertifiable(node.op, "acts on the bits of an integer")
+    u, w = operands[0], operands[-1]
+    if node.op == "not":
+        return Bound(1 - u.upper, 1 - u.lower, gap=u.gap)
+    if node.op == "xor":
+        return steps(*tables.distances(u.lower - w.upper, u.upper - w.lower))
+    combine = jnp.minimum if node.op == "and" else jnp.maximum
+    return steps(combine(u.lower, w.lower), combine(u.upper, w.upper))
+
+
+@rule(RULES, "reduce_and", "reduce_or")
+def _all_or_any(node: Node, u: Bound) -> Bound:
+    if node.dtype != np.bool_:
+        raise Uncertifiable(node.op, "acts on the bits of an integer")
+    return _truth(node.apply(u.lower > 0), ~node.apply(u.upper > 0))
+
+
+@rule(ELEMENTWISE, "sign", "floor", "ceil", "round")
+def _staircase(node: Node, u: Bound) -> Bound:
+    u = u.flat
+    return steps(plus(node.apply(u.lower), doubt(u)), node.apply(u.upper))
+
+
+@rule(ELEMENTWISE, "frozen")
+def _frozen(node: Node, u: Bound) -> Bound:
+    """A value whose gradient is stopped, which to the sampler is a value that jumps."""
+    return steps(u.flat.lower, u.flat.upper)
+
+
+def _choose(condition: Any, yes: Bound, no: Bound) -> Bound:
+    """A selection by a constant, which is linear."""
+    lower = jnp.where(condition, yes.lower, no.lower)
+    upper = lower if yes.exact and no.exact else jnp.where(condition, yes.upper, no.upper)
+    slopes = (values.raise_rank(u.slope, lower.ndim) for u in (yes, no))
+    return Bound(
+        lower,
+        upper,
+        *(where(condition, getattr(yes, name), getattr(no, name)) for name in values.SIZES),
+        slope=where(condition, *slopes),
+        radius=no.radius if yes.slope is None else yes.radius,
+    )
+
+
+@rule(ELEMENTWISE, "select_n", "splice")
+def _select(node: Node, index: Bound, *cases: Bound) -> Bound:
+    """A `splice` has a last operand: whether its two cases are known to meet at the switch."""
+    if node.op == "splice":
+        cases, meet = cases[:-1], cases[-1].lower > 0
+    index, result = index.flat, cases[0]
+    for number, case in enumerate(cases[1:], 1):
+        if index.constant:
+            result = _choose(index.lower >= number, case, result)
+            continue
+        result = either(case, result, index.lower >= number, index.upper < number, False)
+    if node.op == "splice":
+        own = values.plus(cases[0].gap, cases[1].gap)
+        result = replace(result, gap=where(meet & (index.lower < index.upper), own, result.gap))
+    return result
+
+
+@rule(ELEMENTWISE, "guard")
+def _guard(node: Node, condition: Bound, u: Bound, otherwise: Bound) -> Bound:
+    """where(isfinite(u), u, otherwise), which keeps u's slope by giving up if u may overflow."""
+    return values.spoil(u, condition.lower > 0)
+
+
+@rule(ELEMENTWISE, "convert_element_type")
+def _convert(node: Node, u: Bound) -> Bound:
+    source, target = node.inputs[0].dtype, node.dtype
+    if target in (np.float32, np.float64):
+
+        def cast(x: Any) -> Any:
+            return x.astype(target)
+
+        slope = None if u.slope is None else cast(u.slope)
+        return Bound(**u.ends(cast), **u.sizes(cast), slope=slope, radius=u.radius)
+    u, dtype = u.flat, jnp.result_type(float)
+    if target == np.bool_:
+        return _truth((u.lower > 0) | (u.upper < 0), (u.lower == 0) & (u.upper == 0))
+    if not jnp.issubdtype(target, jnp.integer):
+        raise Uncertifiable(f"conversion to {target}")
+    if source == np.bool_:
+        return u
+    ends = (jnp.trunc(u.lower), jnp.trunc(u.upper)) if is_float(source) else (u.lower, u.upper)
+    return steps(ends[0].astype(dtype), ends[1].astype(dtype))
+
+
+@rule(EXPANSIONS, "clamp")
+def _clamp(node: Node, least: Any, x: Any, greatest: Any) -> Any:
+    return jnp.minimum(jnp.maximum(x, least), greatest)
