@@ -10,7 +10,17 @@ from jax import lax
 from pdjax.bounds import tables, values
 from pdjax.bounds.graph import Node, is_float
 from pdjax.bounds.registry import ELEMENTWISE, EXPANSIONS, RULES, Uncertifiable, rule
-from pdjax.bounds.values import Bound, doubt, either, negate, plus, steps, subtract, where
+from pdjax.bounds.values import (
+    Bound,
+    doubt,
+    either,
+    negate,
+    plus,
+    steps,
+    subtract,
+    where,
+    with_logarithm,
+)
 
 
 @rule(ELEMENTWISE, "abs")
@@ -21,8 +31,7 @@ def _abs(node: Node, u: Bound) -> Bound:
     return replace(u, lower=plus(lower, doubt(u)), upper=upper, kink=kink, positive=True)
 
 
-@rule(ELEMENTWISE, "max")
-def _max(node: Node, u: Bound, w: Bound) -> Bound:
+def _larger(u: Bound, w: Bound) -> Bound:
     lead = subtract(u, w).flat
     # A tie counts as a kink: autodiff shares the gradient out there.
     result = either(u, w, lead.lower > 0, lead.upper < 0, continuous=True)
@@ -31,9 +40,13 @@ def _max(node: Node, u: Bound, w: Bound) -> Bound:
     return replace(result, lower=lower, upper=jnp.maximum(u.upper, w.upper))
 
 
-@rule(ELEMENTWISE, "min")
-def _min(node: Node, u: Bound, w: Bound) -> Bound:
-    return negate(_max(node, negate(u), negate(w)))
+@rule(ELEMENTWISE, "max", "min")
+def _max_or_min(node: Node, u: Bound, w: Bound) -> Bound:
+    result = _larger(u, w) if node.op == "max" else negate(_larger(negate(u), negate(w)))
+    left, right = u.logarithm, w.logarithm
+    if left and right and u.positive and w.positive:
+        return with_logarithm(result, lambda: _max_or_min(node, left(), right()))
+    return result
 
 
 @rule(RULES, "reduce_max", "reduce_min")
@@ -134,27 +147,45 @@ def _choose(condition: Any, yes: Bound, no: Bound) -> Bound:
     )
 
 
-@rule(ELEMENTWISE, "select_n", "splice")
+@rule(ELEMENTWISE, "select_n")
 def _select(node: Node, index: Bound, *cases: Bound) -> Bound:
-    """A `splice` has a last operand: whether its two cases are known to meet at the switch."""
-    if node.op == "splice":
-        cases, meet = cases[:-1], cases[-1].lower > 0
     index, result = index.flat, cases[0]
     for number, case in enumerate(cases[1:], 1):
         if index.constant:
             result = _choose(index.lower >= number, case, result)
-            continue
-        result = either(case, result, index.lower >= number, index.upper < number, False)
-    if node.op == "splice":
-        own = values.plus(cases[0].gap, cases[1].gap)
-        result = replace(result, gap=where(meet & (index.lower < index.upper), own, result.gap))
-    return result
+        else:
+            result = either(case, result, index.lower >= number, index.upper < number, False)
+    logarithms = [case.logarithm for case in cases if case.logarithm]
+    if len(logarithms) < len(cases):
+        return result
+    positive = all(case.positive for case in cases)
+    return with_logarithm(
+        result, lambda: _select(node, index, *(f() for f in logarithms)), positive
+    )
+
+
+@rule(ELEMENTWISE, "splice")
+def _splice(node: Node, condition: Bound, no: Bound, yes: Bound, *seam: Bound) -> Bound:
+    """A selection that is a mere kink if its cases meet where it switches.
+
+    `seam` holds the two sides of the comparison, then the two cases at each point of switching.
+    """
+    result = _select(node, condition, no, yes)
+    meet: Any = True
+    for u in (no, yes, *seam[:2]):
+        meet &= lax.is_finite(u.flat.size) & (u.gap is None or u.gap == 0)
+    for u, w in zip(seam[2::2], seam[3::2], strict=True):
+        rounding = (
+            8 * float(jnp.finfo(node.dtype).eps) * tables.distances(u.flat.lower, u.flat.upper)[0]
+        )
+        meet &= subtract(u, w).flat.size <= rounding
+    return replace(result, gap=where(meet, None, result.gap))
 
 
 @rule(ELEMENTWISE, "guard")
-def _guard(node: Node, condition: Bound, u: Bound, otherwise: Bound) -> Bound:
+def _guard(node: Node, finite: Bound, u: Bound, otherwise: Bound) -> Bound:
     """where(isfinite(u), u, otherwise), which keeps u's slope by giving up if u may overflow."""
-    return values.spoil(u, condition.lower > 0)
+    return values.spoil(_choose(finite.lower > 0, u, otherwise), finite.lower == finite.upper)
 
 
 @rule(ELEMENTWISE, "convert_element_type")

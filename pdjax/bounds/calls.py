@@ -18,6 +18,11 @@ from pdjax.bounds.graph import Graph, Node, View, leaf, make, trace, unclose, vi
 _JAX = os.path.dirname(jax.__file__) + os.sep
 # `defjvps` hides the author of a rule behind JAX's own wrapper, so these are compared whole.
 _WRAPPED = {"relu": jax.nn.relu, "relu6": jax.nn.relu6, "logit": jax.scipy.special.logit}
+# Elsewhere in JAX, as in `custom_root`, a rule of its own may call the user's code.
+_LIBRARY = tuple(
+    os.path.join(_JAX, "_src", *place.split("/"))
+    for place in ("lax/other.py", "lax/erf.py", "nn/", "numpy/", "ops/", "scipy/", "third_party/")
+)
 
 
 def _file(traced: Any) -> str:
@@ -52,11 +57,12 @@ def explain(graph: Graph, call: Node) -> Sequence[Node] | None:
 
 def _is_own_rule(call: Node) -> bool:
     body, rule = _file(unclose(call.params["call_jaxpr"])[0]), _file(call.params["jvp_jaxpr_fun"])
-    if not (body.startswith(_JAX) and rule.startswith(_JAX)):
+    if not body.startswith(_LIBRARY):
         return False
-    if "custom_derivatives.py" not in rule:
-        return os.path.dirname(rule).count("lax" + os.sep + "control_flow") == 0
-    name = call_name(call)
+    # `functools.wraps` can lend a function the address of a public one, but no rule is public.
+    if rule.startswith(_LIBRARY) and "jvp" in call.params["jvp_jaxpr_fun"].debug_info.func_name:
+        return True
+    name = call_name(call).lstrip("_")
     if name not in _WRAPPED or len(call.inputs) != 1:
         return False
     variables, outputs = _derivative(call)

@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr, Literal
+from jax.interpreters.partial_eval import dce_jaxpr
 
 
 @dataclass(eq=False, repr=False)
@@ -62,7 +63,7 @@ def is_float(dtype: Any) -> bool:
 def leaf(value: Any, aval: Any, varies: bool = False) -> Node:
     node = Node("leaf", (), tuple(aval.shape), aval.dtype, value=value, varies=varies)
     if isinstance(value, (np.ndarray, np.generic)) and value.ndim == 0 and value.dtype.kind != "c":
-        node.number = float(value)
+        node.number = float(value) if value.dtype.kind == "f" or abs(int(value)) < 2**53 else None
     return node
 
 
@@ -149,6 +150,17 @@ class Graph:
                 output.meaning = meaning
         self.shared[key] = outputs
         return outputs
+
+
+def prune(closed: Any) -> Any:
+    """The jaxpr without its dead code, which a graph leaves out by itself except in loops."""
+    jaxpr, constants = unclose(closed)
+    live, _ = dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)
+    return (
+        live
+        if live is not closed and len(getattr(live, "consts", ()))
+        else ClosedJaxpr(live, constants)
+    )
 
 
 def trace(function: Callable[..., Any], *like: Any) -> Any:

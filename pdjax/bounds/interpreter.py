@@ -10,7 +10,7 @@ import numpy as np
 
 from pdjax.bounds import branches, linear, loops, patterns, smooth  # noqa: F401 (they enter rules)
 from pdjax.bounds.calls import call_name, explain
-from pdjax.bounds.graph import Graph, Node, is_float, leaf, trace, unclose, walk
+from pdjax.bounds.graph import Graph, Node, is_float, leaf, prune, trace, unclose, walk
 from pdjax.bounds.registry import ELEMENTWISE, EXPANSIONS, RULES, Uncertifiable
 from pdjax.bounds.values import Bound, fit, lift, spoil
 
@@ -70,7 +70,7 @@ def enclose(function: Callable[..., Any], center: Any, radius: Any, *args: Any) 
         )
     slope = jnp.eye(len(center), dtype=center.dtype)
     with np.errstate(all="ignore"):
-        (result,) = interpret(closed, [Bound(center, center, slope=slope, radius=radius)])
+        (result,) = interpret(prune(closed), [Bound(center, center, slope=slope, radius=radius)])
         return _report(lift(result).flat)
 
 
@@ -138,6 +138,8 @@ def _evaluate(node: Node, operands: list[Any]) -> Any:
             result.upper <= min(limits.max, 2**23)
         )
         result = spoil(result, inside)
+    if isinstance(result, Bound) and result.constant:
+        return result.lower.astype(node.dtype)
     return result
 
 

@@ -57,8 +57,18 @@ def multiply(u: Bound, w: Bound) -> Bound:
     return _quotient_or_product(values.multiply(u, w), u, w, values.add)
 
 
+def _can_divide_by(u: Bound) -> Any:
+    """Autodiff squares a divisor, and the gradient is wrong if that overflows or vanishes."""
+    near, far = tables.distances(u.flat.lower, u.flat.upper)
+    limit = math.sqrt(jnp.finfo(near.dtype).tiny)
+    return (near > limit) & (far < 1 / limit)
+
+
 def divide(u: Bound, w: Bound) -> Bound:
-    result = scale(u, w.lower, operator.truediv) if w.constant else values.multiply(u, power(w, -1))
+    if w.constant:
+        result = scale(u, w.lower, operator.truediv)
+    else:
+        result = values.multiply(u, spoil(power(w, -1), _can_divide_by(w)))
     return _quotient_or_product(result, u, w, values.subtract)
 
 
@@ -80,7 +90,9 @@ def log1p(u: Bound) -> Bound:
     if u.constant:
         return lift(jnp.log1p(u.lower))
     if u.logarithm and u.positive:
-        return spoil(logaddexp(u.logarithm(), _number(0, u)), u.flat.upper < np.inf)
+        return spoil(
+            logaddexp(u.logarithm(), _number(0, u)), (u.flat.lower >= 0) & (u.flat.upper < np.inf)
+        )
     u = u.flat
     ends = tables.pad(jnp.log1p(u.lower), jnp.log1p(u.upper))
     return Bound(*ends, **_relative(u, jnp.maximum(1 + u.lower, 0), 1.0, 1.0, 2.0))
@@ -151,7 +163,7 @@ def _share(node: Node, u: Bound, w: Bound) -> Bound:
     """u / (u + w)."""
     total = add(u, w)
     if u.logarithm and w.logarithm and u.positive and w.positive:
-        return spoil(logistic(values.subtract(u.logarithm(), w.logarithm())), _representable(total))
+        return spoil(logistic(values.subtract(u.logarithm(), w.logarithm())), _can_divide_by(total))
     return divide(u, total)
 
 

@@ -244,6 +244,27 @@ def atan(lower: Any, upper: Any) -> tuple[Any, ...]:
     return *pad(jnp.arctan(lower), jnp.arctan(upper)), a, 2 * turn * b * b, third
 
 
+def log1p_square(lower: Any, upper: Any) -> tuple[Any, ...]:
+    near, far = distances(lower, upper)
+    turn, side = clip(1, near, far), clip(math.sqrt(3), near, far)
+
+    def second(x: Any) -> Any:
+        cosine = 1 / (1 + x * x)
+        return 2 * cosine * (2 * cosine - 1)
+
+    def third(x: Any) -> Any:
+        cosine = 1 / (1 + x * x)
+        return 4 * x * cosine * cosine * (4 * cosine - 1)
+
+    inner, outer = (clip(math.sqrt(2) + sign, near, far) for sign in (-1, 1))
+    return (
+        *pad(jnp.log1p(near * near), jnp.log1p(far * far)),
+        2 * turn / (1 + turn * turn),
+        jnp.maximum(second(near), -second(side)),
+        jnp.maximum(third(inner), -third(outer)),
+    )
+
+
 def sinh(lower: Any, upper: Any) -> tuple[Any, ...]:
     # XLA's exponent is rounded, which is an error in the argument.
     lower, upper = values.pad(lower, upper)
@@ -294,7 +315,7 @@ def atanh(lower: Any, upper: Any) -> tuple[Any, ...]:
 TABLES: dict[str, Table] = {
     table.__name__: table
     for table in (
-        *(expm1, tanh, erf, erfc, erf_inv, log_ndtr, lgamma, digamma),
+        *(expm1, tanh, erf, erfc, erf_inv, log_ndtr, lgamma, digamma, log1p_square),
         *(sin, cos, tan, atan, sinh, cosh, asinh, asin, acos, acosh, atanh),
     )
 }

@@ -1,0 +1,65 @@
+"""Expressions that use one value twice, which interval arithmetic alone takes for two values."""
+
+from pdjax.bounds.graph import View
+from pdjax.bounds.patterns.building import build, orders, same
+from pdjax.bounds.patterns.units import unit
+
+
+def square(x: View, names: set[str]) -> View | None:
+    for a, b in orders(x, "mul"):
+        if a == b:
+            return build("square", a)
+        for factor, inner in orders(a, "mul"):
+            if inner == b and b.node.varies:
+                return build("mul", factor, build("square", b))
+    return None
+
+
+def share(x: View, names: set[str]) -> View | None:
+    if x.op == "div":
+        top, bottom = x.operands()
+        for repeated, other in orders(bottom, "add"):
+            if same(repeated, top):
+                return build("share", top, other)
+    return None
+
+
+def complement(x: View, names: set[str]) -> View | None:
+    """1 - p and log1p(-p), where p is a probability whose complement has a form of its own."""
+    if x.op == "sub" and x.operands()[0].number == 1:
+        p: View | None = x.operands()[1]
+    else:
+        p = x.operands()[0].inside("neg") if x.op == "log1p" else None
+    if p is None:
+        return None
+    p = share(p, names) or unit(p, names) or p
+    if p.op not in ("logistic", "ndtr", "share"):
+        return None
+    operands = p.operands()
+    q = build(p.op, *(operands[::-1] if p.op == "share" else [build("neg", operands[0])]))
+    return build("complement", p, q) if x.op == "sub" else build("log", build("complement", p, q))
+
+
+def _root(x: View, depth: int = 4) -> View | None:
+    """u, where x is a square u^2 times or over what is taken to be positive."""
+    x = square(x, set()) or x
+    power = x.operands()[1].number if x.op == "pow" else x.node.params.get("y")
+    if x.op == "square" or (x.op in ("pow", "integer_pow") and power == 2):
+        return x.operands()[0]
+    if depth and x.op == "div":
+        top, bottom = x.operands()
+        if (bottom.number or 1) > 0 and (root := _root(top, depth - 1)):
+            return build("div", root, build("sqrt", bottom))
+    for factor, rest in orders(x, "mul") if depth else ():
+        if (factor.number or 0) > 0 and (root := _root(rest, depth - 1)):
+            return build("mul", root, build("sqrt", factor))
+    return None
+
+
+def log_of_sum(x: View, names: set[str]) -> View | None:
+    """log(1 + u^2), the core of Student's t, whose derivatives are bounded on the whole line."""
+    inner = x.inside("log1p")
+    if x.op == "log":
+        inner = next((b for a, b in orders(x.operands()[0], "add") if a.number == 1), None)
+    root = inner and _root(inner)
+    return build("log1p_square", root) if root else None

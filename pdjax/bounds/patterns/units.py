@@ -1,0 +1,58 @@
+"""JAX's own smooth functions that are written with branches, matched against their own jaxprs."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.scipy import special
+
+from pdjax.bounds.calls import match, template
+from pdjax.bounds.graph import View
+from pdjax.bounds.patterns.building import build
+
+
+def _betaln(a: View, b: View) -> View:
+    if a.node.varies and b.node.varies:
+        both = build("add", build("lgamma", a), build("lgamma", b))
+        return build("sub", both, build("lgamma", build("add", a, b)))
+    x, shift = (a, b) if a.node.varies else (b, a)
+    return build("sub", build("lgamma", shift), build("log_rising", x, shift))
+
+
+def _product_with(op: str) -> Callable[[View, View], View | None]:
+    # A constant factor keeps its guard, which makes 0 log 0 zero.
+    return lambda x, y: build("mul", x, build(op, y)) if x.node.varies else None
+
+
+# Where betaln is a call of its own, it is too long to trace on a mere suspicion.
+_BETA_HINTS = {"_betaln"} if jax.__version_info__ >= (0, 12) else {"lgamma"}
+# Each function, its arity, the names that suggest it, and what it is.
+_UNITS: list[tuple[Any, int, set[str], Callable[..., View | None]]] = [
+    (jnp.logaddexp, 2, {"logaddexp"}, lambda a, b: build("logaddexp", a, b)),
+    (special.log_ndtr, 1, {"log_ndtr", "_log_ndtr"}, lambda x: build("log_ndtr", x)),
+    (special.ndtr, 1, {"erfc", "_ndtr"}, lambda x: build("ndtr", x)),
+    (special.betaln, 2, _BETA_HINTS, _betaln),
+    (special.xlogy, 2, {"xlogy"}, _product_with("log")),
+    (special.xlog1py, 2, {"xlog1py"}, _product_with("log1p")),
+    (
+        special.logit,
+        1,
+        {"logit", "_logit"},
+        lambda p: build("sub", build("log", p), build("log1p", build("neg", p))),
+    ),
+]
+
+
+def arguments_of(function: Any, count: int, x: View) -> list[View] | None:
+    """The arguments with which x is one of JAX's elementwise functions."""
+    variables, pattern = template(function, count, x.node.dtype)
+    found = match(pattern, x, variables) if pattern.op == x.op else None
+    return None if found is None else [found[variable] for variable in variables]
+
+
+def unit(x: View, names: set[str]) -> View | None:
+    for function, count, hints, restate in _UNITS:
+        if hints & names and (arguments := arguments_of(function, count, x)):
+            return restate(*arguments)
+    return None
