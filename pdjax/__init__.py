@@ -1,8 +1,11 @@
 """Continuous-time Monte Carlo with piecewise deterministic Markov processes."""
 
-from pdjax import smc
+from pdjax import mcmc, smc
 from pdjax.core.errors import SamplingError, SamplingWarning
+from pdjax.estimators.options import Subsample
+from pdjax.pdmp.clock import Bound
 from pdjax.runs.cis import cis
+from pdjax.runs.sample import sample
 from pdjax.targets.constraints import interval, ordered, positive, simplex
 from pdjax.targets.mode import find_mode
 from pdjax.targets.model import Model
@@ -10,14 +13,18 @@ from pdjax.targets.model import Model
 __version__ = "0.1.0"
 
 __all__ = [
+    "Bound",
     "Model",
     "SamplingError",
     "SamplingWarning",
+    "Subsample",
     "cis",
     "find_mode",
     "interval",
+    "mcmc",
     "ordered",
     "positive",
+    "sample",
     "simplex",
     "smc",
 ]

@@ -16,7 +16,7 @@ from pdjax.estimators.row_table import UNIFORM, RowTable, weighted_table
 from pdjax.targets.frame import Frame
 from pdjax.targets.posterior import Posterior
 
-_EVERYWHERE = 1e6  # a whitened radius that no run reaches
+EVERYWHERE = 1e6  # a whitened radius that no run reaches
 
 
 class NoFiniteBound(SamplingError):
@@ -141,7 +141,7 @@ def from_constants(
         table = weighted_table(np.asarray(weights))[0]
         inverse = np.where(table.copies > 0, len(table.slots) / np.maximum(table.copies, 1), 0)
     dtype, stretch = posterior.layout.dtype, np.linalg.norm(frame.matrix(), 2)
-    radii = np.append(radii[:-1], _EVERYWHERE)
+    radii = np.append(radii[:-1], EVERYWHERE)
     coefficients = np.zeros((len(radii), 3))
     size = np.max(constants[-1] * inverse) * stretch ** (order + 1) / max(order, 1)
     coefficients[:, order] = size

@@ -62,7 +62,10 @@ def reflection(*, refresh_period: float | None = None) -> Dynamics:
     """
     if refresh_period is not None:
         refresh_period = checks.positive_number("refresh_period", refresh_period)
-    return Dynamics(_sphere, _reverse, refresh_period=refresh_period, name="reflection")
+    # About one turn for each crossing of the posterior, in any dimension.
+    return Dynamics(
+        _sphere, _reverse, refresh_rate=0.7, refresh_period=refresh_period, name="reflection"
+    )
 
 
 @functools.cache

@@ -1,6 +1,7 @@
 """A dynamics, an estimator and a bound, put together as rules for the thinning loop."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -89,6 +90,12 @@ def _adaptive(
     return bound, Memory(following, memory.unproved | (usable & piece.unproved)), status
 
 
+def _maker(sampler: Sampler, gradient: Gradient) -> Callable:
+    if sampler.bound == "grid":
+        return functools.partial(grid_piece, sampler.dynamics, gradient)
+    return functools.partial(segment_piece, sampler.dynamics, gradient, sampler.grain)
+
+
 def _rules(sampler: Sampler, estimate: Callable, bound: Callable, **options: Any) -> Rules:
     dynamics = sampler.dynamics
 
@@ -127,10 +134,7 @@ def inner_rules(sampler: Sampler) -> Rules:
         sampler.radius,
     )
 
-    def make(state: Any, horizon: jax.Array) -> Any:
-        if sampler.bound == "grid":
-            return grid_piece(dynamics, gradient, state, horizon)
-        return segment_piece(dynamics, gradient, sampler.grain, state, horizon)
+    make = _maker(sampler, gradient)
 
     def bound(state: Any, memory: Memory) -> tuple[Bound, Memory, Any]:
         if callable(sampler.bound):
@@ -173,23 +177,28 @@ def outer_rules(sampler: Sampler, all_rows: Chunk | None) -> Rules:
         inside = jnp.linalg.norm(position) <= radius
         return jax.lax.cond(inside, sampler.gradient.estimate, full.estimate, position, drawn)
 
-    def make(state: Any, horizon: jax.Array) -> Any:
-        return segment_piece(dynamics, full, sampler.grain, state, horizon)
+    make = _maker(sampler, full)
 
     def bound(state: Any, memory: Memory) -> tuple[Bound, Memory, Any]:
-        def slack(horizon: jax.Array) -> Any:
-            if noise is None:
-                return 0.0
-            factor = sweep(dynamics, state[0], state[1], horizon)[1]
-            pace = factor if is_boomerang(dynamics) else speed(dynamics, *state)
-            touches = jnp.linalg.norm(state[0]) - pace * horizon < 1.001 * radius
-            # An estimate and its mean, the full gradient, both lie within the envelope. The
-            # stretch may cross any of the balls, but the largest one's bound covers them all.
-            return jnp.where(touches, 2 * factor * noise.at(radius, radius), 0)
-
-        return _adaptive(dynamics, make, state, memory, jnp.inf, slack)
+        if noise is None:
+            return _adaptive(dynamics, make, state, memory, jnp.inf, lambda horizon: 0.0)
+        position, velocity = state
+        factor = sweep(dynamics, position, velocity, 1.0)[1]
+        pace = factor if is_boomerang(dynamics) else speed(dynamics, position, velocity)
+        # An estimate and its mean, the full gradient, both lie within the envelope. The largest
+        # ball's bound covers the balls inside it too.
+        spread = 2 * factor * noise.at(radius, radius)
+        # Outside the ball every proposal reads all the rows, so only a sliver of the path
+        # there may carry the estimator's high bound.
+        blur = 16 * jnp.finfo(position.dtype).eps * radius
+        sliver = jnp.maximum(1 / spread, 2 * blur / pace)
+        clear = (jnp.linalg.norm(position) - radius - blur) / pace
+        limit = jnp.maximum(jnp.abs(clear), sliver)
+        return _adaptive(
+            dynamics, make, state, memory, limit, lambda span: jnp.where(span > clear, spread, 0)
+        )
 
     def pause(state: Any) -> jax.Array:
         return jnp.linalg.norm(state[0]) < RETURN * radius
 
-    return _rules(sampler, estimate, bound, pause=pause)
+    return _rules(sampler, estimate, bound, pause=pause, strict=sampler.bound != "grid")

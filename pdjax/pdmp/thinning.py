@@ -98,6 +98,7 @@ class Ran(NamedTuple):
     records: Records
     ticks: jax.Array
     counts: Counts
+    paused: jax.Array
 
 
 def draw_noise(key: jax.Array, size: int, dtype: Any) -> Noise:
@@ -107,13 +108,11 @@ def draw_noise(key: jax.Array, size: int, dtype: Any) -> Noise:
     return Noise(jumps, exponential, randomness.uniform(coins, (size,), dtype))
 
 
-def start(rules: Rules, state: Any, memory: Any, spacing: Any, dtype: Any) -> Walker:
-    """A walker at time 0, whose first tick comes after `spacing`."""
-    pieces = 1
-    if rules.bound is not None:
-        bound = rules.bound
-        pieces = jax.eval_shape(lambda: bound(state, memory)[0].as_pieces(dtype)).shape[1]
-    times = (jnp.asarray(time, dtype) for time in (spacing, rules.refresh_period, 0))
+def start(
+    state: Any, memory: Any, spacing: Any, refresh_period: Any, dtype: Any, pieces: int = 1
+) -> Walker:
+    """A walker at time 0, whose first tick comes after `spacing`, for bounds of so many pieces."""
+    times = (jnp.asarray(time, dtype) for time in (spacing, refresh_period, 0))
     return Walker(state, memory, jnp.zeros((3, pieces), dtype), *times, jnp.int32(0), jnp.int32(0))
 
 
@@ -247,7 +246,10 @@ def run(
     def unfinished(ran: Ran) -> jax.Array:
         going = (ran.ticks < ticks) & (ran.walker.status == 0)
         going &= (ran.cursor < len(noise.uniform)) & (ran.records.count < capacity)
-        return going if rules.pause is None else going & ~rules.pause(ran.walker.state)
+        return going & ~ran.paused
+
+    def paused(walker: Walker) -> jax.Array:
+        return jnp.asarray(False) if rules.pause is None else rules.pause(walker.state)
 
     def advance(ran: Ran) -> Ran:
         walker, counts, ticked = _step(rules, ran.walker, noise, ran.cursor, spacing, budget)
@@ -266,7 +268,9 @@ def run(
             Records(filled + recorded, *buffers),
             ran.ticks + (ticked & recorded),
             jax.tree.map(jnp.add, ran.counts, counts),
+            paused(walker),
         )
 
-    ran = Ran(walker, jnp.int32(cursor), records, zero, Counts(*[zero] * len(Counts._fields)))
+    counts = Counts(*[zero] * len(Counts._fields))
+    ran = Ran(walker, jnp.int32(cursor), records, zero, counts, paused(walker))
     return jax.lax.while_loop(unfinished, advance, ran)

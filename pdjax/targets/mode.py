@@ -82,6 +82,21 @@ def _edge_message(posterior: Posterior, edge: np.ndarray) -> str:
     )
 
 
+def _diagonal_frame(posterior: Posterior, centre: np.ndarray) -> Frame:
+    """Scales from how the gradient changes over random steps, with no Hessian."""
+    rng, scale = np.random.default_rng(0), np.full(len(centre), 0.1)
+    at_centre = posterior.value_and_gradient(centre)[1]
+    for _ in range(6):
+        steps = scale * rng.choice([-0.5, 0.5], (8, len(centre)))
+        changes = [posterior.value_and_gradient(centre + step)[1] - at_centre for step in steps]
+        with np.errstate(all="ignore"):
+            stiffness = 2 * scale * np.sqrt(np.mean(np.square(changes), axis=0))
+            scale = scale * np.clip(np.nan_to_num(stiffness**-0.5), 0.01, 100)
+    if np.max(scale) > 1e10:
+        raise improper(posterior, scale)
+    return Frame(centre, scale)
+
+
 def laplace(posterior: Posterior) -> Laplace:
     """The frame in which a sampler starts: the Laplace approximation, unless the mode misleads.
 
@@ -92,7 +107,7 @@ def laplace(posterior: Posterior) -> Laplace:
     point = approach(posterior, start, None)
     dtype, unit = posterior.layout.dtype, np.ones(posterior.layout.size)
     if len(unit) > DENSE_LIMIT:
-        return Laplace(Frame(point.position, unit).rounded(dtype), False, False)
+        return Laplace(_diagonal_frame(posterior, point.position).rounded(dtype), False, False)
     frame, converged = polish(posterior, point)
     found = survey(posterior, frame)
     plain = Frame(start.position, np.eye(len(unit)))

@@ -79,13 +79,21 @@ class Posterior:
 
     def report(self, free: Any) -> Any:
         """What results show for free vectors with any leading axes."""
-        position = self.layout.position(free)
-        if self.derive is None:
-            return position
-        derive = self.derive
-        for _ in range(np.ndim(free) - 1):
-            derive = jax.vmap(derive)
-        return derive(position)
+        leading, flat = np.shape(free)[:-1], np.reshape(free, (-1, self.layout.size))
+
+        def batch(start: int) -> Any:
+            # Batches of one size, so that a new number of draws compiles nothing.
+            part = flat[start : start + step]
+            padding = np.broadcast_to(self.layout.start, (step - len(part), self.layout.size))
+            position = self.layout.position(np.concatenate([part, padding], dtype=flat.dtype))
+            shown = position if self.derive is None else jax.vmap(self.derive)(position)
+            return jax.tree.map(lambda leaf: np.asarray(leaf)[: len(part)], shown)
+
+        def joined(*parts: np.ndarray) -> jax.Array:
+            return jax.device_put(np.concatenate(parts).reshape(leading + parts[0].shape[1:]))
+
+        step = max(16, min(2**18 // self.layout.size, 2**16 if len(flat) > 2**14 else 2**12))
+        return jax.tree.map(joined, *map(batch, range(0, max(len(flat), 1), step)))
 
     def _total(self, function: Callable[..., Any], argument: Any) -> Any:
         prior = jax.tree.map(np.float64, jax.device_get(function(self.potential, argument, None)))

@@ -1,0 +1,106 @@
+"""What warm-up learns from a window of draws. All of it is NumPy, on whitened positions."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pdjax.targets.frame import Frame
+
+_ALWAYS_DENSE = 100
+_CORRELATION = 0.12  # between successive draws, that the spacing aims for
+
+
+class Refit(NamedTuple):
+    """A better frame, and how far it is from the old: the largest log ratio of widths, or shift."""
+
+    frame: Frame
+    change: float
+
+
+def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.maximum(values, 1e-12 * values[-1]) ** exponent) @ vectors.T
+
+
+def _dense_part(draws: np.ndarray, gradients: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    """Orthonormal directions, and the factor by which to stretch each."""
+    count, size = draws.shape
+    basis = np.eye(size)
+    if size > 2 * count and gradients is not None:
+        basis = np.linalg.qr(np.concatenate([draws, gradients]).T)[0]
+    draws = draws @ basis
+    if gradients is None:
+        weight = size / (size + count)
+        target = (1 - weight) * draws.T @ draws / count + weight * np.eye(size)
+    else:
+        gradients = gradients @ basis
+        ridge = (1e-4 + 0.1 * min(size / count, 1) ** 2) * np.eye(basis.shape[1])
+        root = _power(gradients.T @ gradients / count + ridge, 0.5)
+        inverse = np.linalg.inv(root)
+        target = inverse @ _power(root @ (draws.T @ draws / count + ridge) @ root, 0.5) @ inverse
+    values, vectors = np.linalg.eigh(target)
+    stretch = np.sqrt(np.maximum(values, 1e-12))
+    # With few draws for each parameter, mild stretches are mostly noise.
+    kept = np.abs(np.log(stretch)) > (0 if count > 20 * size else 0.4)
+    return basis @ vectors[:, kept], stretch[kept]
+
+
+def refit(frame: Frame, draws: np.ndarray, gradients: np.ndarray | None, dense: bool) -> Refit:
+    """Move a frame to fit draws of shape (count, d), helped by the potential's gradients there.
+
+    The new covariance is the geometric mean of Cov(z) and Cov(∇U)⁻¹. For a Gaussian that is
+    exact wherever the draws lie, so it works before the chains have mixed.
+    """
+    mean, spread = draws.mean(axis=0), draws.std(axis=0)
+    draws = draws - mean
+    if gradients is not None:
+        gradients = gradients - gradients.mean(axis=0)
+        steepness = gradients.std(axis=0)
+        # On a straight flank the gradient is constant, and says nothing of the width.
+        spread = np.sqrt(spread / np.maximum(steepness, 0.1 / np.maximum(spread, 1)))
+    spread = np.clip(spread, 1e-3, 1e3)
+    scale = np.asarray(frame.scale, np.float64) * spread
+    change = max(np.abs(np.log(spread)).max(), np.abs(mean / spread).max() / 2)
+    if dense and len(spread) > 1:
+        scaled = None if gradients is None else gradients * spread
+        directions, stretch = _dense_part(draws / spread, scaled)
+        if len(stretch):
+            scale = Frame(mean, scale).matrix()
+            scale = scale + (scale @ directions * (stretch - 1)) @ directions.T
+            change = max(change, np.abs(np.log(stretch)).max())
+    return Refit(Frame(frame.to_free(mean), scale), float(change))
+
+
+def simplified(frame: Frame) -> Frame:
+    """A diagonal frame, if there are many parameters and it loses little."""
+    if frame.scale.ndim == 1 or len(frame.centre) <= _ALWAYS_DENSE:
+        return frame
+    spread = frame.deviations()
+    widths = np.linalg.svd(frame.matrix() / spread[:, None], compute_uv=False)
+    return Frame(frame.centre, spread) if widths[0] < 2 * widths[-1] else frame
+
+
+def persistence(draws: np.ndarray) -> np.ndarray:
+    """For draws (chain, draw, d), each coordinate's lag-one correlation, or that of its size.
+
+    It is taken about the pooled mean, so chains that lie apart or drift count as persistent.
+    """
+    centred = draws - draws.mean(axis=(0, 1))
+
+    def lag_one(values: np.ndarray) -> np.ndarray:
+        with np.errstate(invalid="ignore", divide="ignore"):
+            steps = np.mean(np.diff(values, axis=1) ** 2, axis=(0, 1))
+            return np.nan_to_num(1 - steps / (2 * values.var(axis=(0, 1))), nan=1.0)
+
+    return np.maximum(lag_one(centred), lag_one(np.abs(centred)))
+
+
+def spacing_factor(draws: np.ndarray) -> float:
+    """By how much to multiply the time between draws, for them to be nearly independent."""
+    chains, count, size = draws.shape
+    noise = np.sqrt(2 * np.log(2 * size) / (chains * count))
+    worst = float(persistence(draws).max())
+    if worst < _CORRELATION + noise:
+        return 1.0
+    worst = min(worst - noise * (1 - worst), 0.99)
+    return float(np.clip(np.log(_CORRELATION) / np.log(max(worst, _CORRELATION)), 1, 4))

@@ -1,0 +1,185 @@
+"""Drive chains block by block: the host draws the rows, and compiled code runs the loop."""
+
+import collections
+import concurrent.futures
+import functools
+import os
+import threading
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from pdjax.core.compiling import compiled
+from pdjax.core.randomness import integers
+from pdjax.estimators.gradient import Drawn
+from pdjax.mcmc.dynamics import Dynamics
+from pdjax.mcmc.sampler import Memory, Sampler, inner_rules, outer_rules
+from pdjax.pdmp import thinning
+from pdjax.pdmp.thinning import Noise, Ran, Walker
+from pdjax.runs.plan import Plan
+
+
+class Chain(NamedTuple):
+    """One chain's whole state. `block` and `cursor` place it in its own stream of randomness."""
+
+    key: np.ndarray  # two uint32, of a threefry key
+    walker: Walker
+    block: int = 0
+    cursor: int = 0
+    outside: bool = False
+
+
+class Pace(NamedTuple):
+    """The process's time between draws, the most steps it may take, and what is recorded."""
+
+    spacing: float
+    budget: int
+    skeleton: bool = False
+
+
+class Leg(NamedTuple):
+    """What one chain did in one call. `skeleton` is (gaps, positions, velocities), if kept."""
+
+    chain: Chain
+    draws: np.ndarray
+    counts: collections.Counter[str]
+    skeleton: tuple[np.ndarray, ...] | None
+
+
+def _wrap(key: Any) -> jax.Array:
+    return jax.random.wrap_key_data(key, impl="threefry2x32")
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _velocity(dynamics: Dynamics, key: Any, position: jax.Array) -> jax.Array:
+    return dynamics.velocity(_wrap(key), position).astype(position.dtype)
+
+
+def start_chain(plan: Plan, seed: np.random.Generator, position: np.ndarray, pace: Pace) -> Chain:
+    """A chain at a whitened position, with a fresh velocity and a fresh stream."""
+    sampler, dtype = plan.sampler, plan.posterior.layout.dtype
+    stream, first = seed.integers(2**32, size=(2, 2), dtype=np.uint32)
+    position = np.asarray(position, dtype)
+    state = position, np.asarray(_velocity(sampler.dynamics, first, position))
+    memory = Memory(dtype.type(0.1 * plan.time_scale / np.sqrt(len(position))), np.False_)
+    pieces = 1
+    if callable(sampler.bound):
+        pieces = jax.eval_shape(sampler.bound, sampler.gradient.frame, *state).intercept.shape[0]
+    walker = thinning.start(state, memory, pace.spacing, sampler.refresh_period, dtype, pieces)
+    return Chain(stream, walker)
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3, 4, 5))
+def _draw_block(key: Any, block: Any, size: int, dtype: Any, batch: int, slots: int) -> Any:
+    stream = jax.random.fold_in(jax.random.fold_in(_wrap(key), block[0]), block[1])
+    noise_key, row_key = jax.random.split(stream)
+    chosen = integers(row_key, (size, batch), slots) if slots else None
+    return thinning.draw_noise(noise_key, size, dtype), chosen
+
+
+def _block(plan: Plan, chain: Chain) -> Noise:
+    """The chain's current block, with its rows. Only the drawn rows are read."""
+    rows, dtype = plan.posterior.rows, plan.posterior.layout.dtype
+    number = np.array(divmod(chain.block, 2**32), np.uint32)
+    size = 2**12
+    if plan.table is None:
+        return _draw_block(chain.key, number, size, dtype, 0, 0)[0]
+    assert rows is not None and plan.estimator is not None
+    batch = plan.estimator.batch
+    cells = batch * sum(column[0].size for column in jax.tree.leaves(rows.columns))
+    size = int(np.clip(2**19 // cells, 16, 2**14))
+    noise, slots = _draw_block(chain.key, number, size, dtype, batch, plan.table.size(rows.count))
+    index, weight = plan.table.look_up(np.asarray(slots), rows.count, dtype)
+    return noise._replace(data=Drawn(rows.take(index), weight))
+
+
+def _run(
+    outside: bool, capacity: int, skeleton: bool, sampler: Sampler, all_rows: Any, *args: Any
+) -> Ran:
+    walker, noise, cursor, spacing, ticks, budget = args
+    return thinning.run(
+        outer_rules(sampler, all_rows) if outside else inner_rules(sampler),
+        walker,
+        noise,
+        cursor,
+        spacing=spacing,
+        ticks=ticks,
+        budget=budget,
+        capacity=capacity,
+        keep=(lambda state: state) if skeleton else (lambda state: state[:1]),
+        skeleton=skeleton,
+    )
+
+
+def _rows_read(plan: Plan, outside: bool, proposals: int, bounds: int) -> int:
+    exact = plan.sampler.gradient.exact_rows
+    every = 0 if exact is None else exact.weight.size
+    if outside or plan.estimator is None:
+        # An upper limit outside the balls, where a few proposals still read one batch only.
+        every = plan.posterior.row_count
+    bounds = bounds if outside or plan.sampler.bound in ("segment", "grid") else 0
+    batch = 0 if plan.estimator is None else plan.estimator.batch
+    return proposals * (batch + every) + bounds * every
+
+
+def advance(plan: Plan, chain: Chain, draws: int, pace: Pace, stop: threading.Event) -> Leg:
+    """Run one chain for `draws` more draws, or until it fails or `stop` is set.
+
+    The path does not depend on how a run is cut into calls.
+    """
+    layout, rows = plan.posterior.layout, plan.posterior.rows
+    capacity = int(np.clip(2**16 // layout.size, 32, 2**11))
+    sampler = jax.device_put(plan.sampler)
+    counts: collections.Counter[str] = collections.Counter()
+    programs, kept, done, noise, outside = {}, [], 0, None, chain.outside
+    while done < draws and chain.walker.status == 0 and not stop.is_set():
+        noise = _block(plan, chain) if noise is None else noise
+        all_rows = rows.stacked if outside and rows is not None else None
+        wanted, budget = np.int32(min(draws - done, capacity)), np.int32(pace.budget)
+        args = sampler, all_rows, chain.walker, noise, np.int32(chain.cursor)
+        args += (layout.dtype.type(pace.spacing), wanted, budget)  # type: ignore[assignment]
+        if outside not in programs:
+            # The outer rules are large and seldom needed, so they compile on first use.
+            programs[outside] = compiled(_run, (outside, capacity, pace.skeleton), *args)
+        ran = jax.tree.map(np.asarray, programs[outside](*args))
+        filled, *buffers = ran.records
+        kept.append(jax.tree.map(lambda buffer, end=filled: buffer[:end].copy(), buffers))
+        done += int(ran.ticks)
+        counts.update({name: int(count) for name, count in ran.counts._asdict().items()})
+        counts["rows_read"] += _rows_read(
+            plan, outside, int(ran.counts.proposals), int(ran.counts.bounds)
+        )
+        counts["steps_outside"] += outside * (int(ran.cursor) - chain.cursor)
+        walker, block, cursor = ran.walker, chain.block, int(ran.cursor)
+        if ran.paused:
+            # Each set of rules makes its own bounds.
+            outside, walker = not outside, walker._replace(pieces=0 * walker.pieces)
+        if cursor == len(noise.uniform):
+            block, cursor, noise = block + 1, 0, None
+        chain = Chain(chain.key, walker, block, cursor, outside)
+    if not kept:
+        return Leg(chain, np.zeros((0, layout.size), layout.dtype), counts, None)
+    states, gaps, is_tick = jax.tree.map(lambda *parts: np.concatenate(parts), *kept)
+    return Leg(chain, states[0][is_tick], counts, (gaps, *states) if pace.skeleton else None)
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def advance_all(plan: Plan, chains: list[Chain], draws: int, pace: Pace) -> list[Leg]:
+    """`advance` for every chain, side by side on the machine's cores."""
+    stop, wide = threading.Event(), jax.dtypes.canonicalize_dtype(float) == jnp.float64
+
+    def work(chain: Chain) -> Leg:
+        # JAX's precision is set for each thread.
+        with jax.enable_x64(wide):
+            return advance(plan, chain, draws, pace, stop)
+
+    with concurrent.futures.ThreadPoolExecutor(min(len(chains), _cores())) as pool:
+        try:
+            return list(pool.map(work, chains))
+        finally:
+            stop.set()

@@ -1,0 +1,75 @@
+"""Effective sample sizes and R-hat, from ArviZ, and the doubts that they raise."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pdjax.mcmc.adaptation import persistence
+
+_CHECKED_DRAWS = 1000
+_CHECKED_PARAMETERS = 4
+
+
+def _measures(draws: np.ndarray, with_error: bool) -> dict[str, np.ndarray]:
+    from arviz_stats.base import array_stats  # slow to import, and needed only after a run
+
+    by_parameter = np.moveaxis(np.asarray(draws, np.float64), -1, 0)
+    spread = by_parameter.std(axis=(1, 2))
+    # ArviZ gives constant draws a perfect ESS, and takes very narrow ones for constant.
+    moving = np.isfinite(spread) & (np.ptp(by_parameter, axis=(1, 2)) > 0) & (draws.shape[1] >= 8)
+    names = ["mcse", "ess_bulk", "ess_tail", "r_hat"]
+    found = {name: np.full(len(spread), np.nan) for name in names}
+    if moving.any():
+        values = by_parameter[moving]
+        values = (values - values.mean(axis=(1, 2), keepdims=True)) / spread[moving, None, None]
+        half = values.shape[2] // 2
+        halves = np.concatenate([values[..., :half], values[..., -half:]], axis=1)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            found["ess_bulk"][moving] = array_stats.ess(values, method="bulk")
+            found["ess_tail"][moving] = array_stats.ess(values, method="tail", prob=(0.05, 0.95))
+            found["r_hat"][moving] = array_stats.rhat(values if values.shape[1] > 1 else halves)
+            if with_error:
+                found["mcse"][moving] = array_stats.mcse(values, method="mean") * spread[moving]
+    return found
+
+
+def describe(draws: np.ndarray) -> dict[str, np.ndarray]:
+    """The columns of a summary, for draws of shape (chain, draw, parameter)."""
+    pooled = np.asarray(draws, np.float64).reshape(-1, draws.shape[-1])
+    low, high = np.quantile(pooled, [0.05, 0.95], axis=0)
+    spread = pooled.std(axis=0, ddof=min(1, len(pooled) - 1))
+    return {"mean": pooled.mean(axis=0), "sd": spread, "q05": low, "q95": high} | _measures(
+        draws, True
+    )
+
+
+def doubt(draws: np.ndarray, names: Sequence[str]) -> str | None:
+    """Why draws of shape (chain, draw, parameter) should not be trusted, if there is a reason.
+
+    The cost does not grow with the run: it looks at an evenly spaced thousand draws of each
+    chain, and at the parameters that a cheap screen finds slowest or most at odds.
+    """
+    chains, count, _ = draws.shape
+    if count < 20:
+        return None
+    draws = np.asarray(draws[:, :: -(-count // _CHECKED_DRAWS)], np.float64)
+    count, half = draws.shape[1], draws.shape[1] // 2
+    halves = np.concatenate([draws[:, :half], draws[:, -half:]])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        apart = halves.mean(axis=1).var(axis=0) + halves.std(axis=1).var(axis=0)
+        apart = np.nan_to_num(apart / draws.var(axis=(0, 1)), nan=np.inf)
+    worst = np.union1d(
+        *(np.argsort(-s)[: _CHECKED_PARAMETERS // 2] for s in (apart, persistence(draws)))
+    )
+    found = _measures(draws[..., worst], False)
+    sizes = np.nan_to_num(np.minimum(found["ess_bulk"], found["ess_tail"]))
+    r_hats = np.nan_to_num(found["r_hat"], nan=np.inf)
+    # Short chains raise R-hat by chance alone.
+    if sizes.min() >= min(400, chains * count / 10) and r_hats.max() <= 1.01 + 10 / count:
+        return None
+    return (
+        f"The chains have not mixed: {names[worst[sizes.argmin()]]} has an effective sample size "
+        f"of {sizes.min():.0f}, and {names[worst[r_hats.argmax()]]} an R-hat of "
+        f"{r_hats.max():.3f}. Extend the run. If that does not help, look for separate modes, "
+        "heavy tails or a funnel, and reparameterise."
+    )

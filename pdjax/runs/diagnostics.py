@@ -1,0 +1,62 @@
+"""What a run chose, and what it cost."""
+
+import dataclasses
+from typing import Any, ClassVar
+
+
+class Diagnostics:
+    """A base for dataclasses whose fields can be read by key too, as `dict(diagnostics)` does."""
+
+    def keys(self) -> list[str]:
+        """The names of the fields."""
+        return [field.name for field in dataclasses.fields(self)]  # type: ignore[arg-type]
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self.keys():
+            raise KeyError(name)
+        return getattr(self, name)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.keys()
+
+
+@dataclasses.dataclass(frozen=True)
+class SampleDiagnostics(Diagnostics):
+    """Totals are over all the chains, after warm-up.
+
+    Attributes:
+        certified: whether every bound used was proved, and the density proved continuous.
+        method, estimator, bound: what was used, with each "auto" resolved.
+        blocker: the operation that forced a grid bound, if any.
+        continuity_unproved: whether a `where` switched where the chains went.
+        violations: proposals whose rate was above a grid bound. Other bounds raise an error.
+        proposals, events, refreshes: proposed jumps, accepted ones, and refreshments.
+        rows_read: rows of data used for gradients and bounds.
+        steps_outside: steps taken beyond the certified balls, with all the rows at hand.
+        refresh_rate, spacing, time: the rate of refreshment, the time between draws, and in all.
+    """
+
+    COUNTS: ClassVar = (
+        "violations",
+        "proposals",
+        "events",
+        "refreshes",
+        "rows_read",
+        "steps_outside",
+    )
+
+    certified: bool
+    method: str
+    estimator: str
+    bound: str
+    blocker: str | None
+    continuity_unproved: bool
+    violations: int
+    proposals: int
+    events: int
+    refreshes: int
+    rows_read: int
+    steps_outside: int
+    refresh_rate: float
+    spacing: float
+    time: float

@@ -1,0 +1,271 @@
+"""Choose the estimator, the bound and the dynamics for a posterior in a given frame."""
+
+import dataclasses
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from pdjax.bounds import Uncertifiable, enclose
+from pdjax.estimators import build
+from pdjax.estimators.envelope import Envelope, ladder
+from pdjax.estimators.options import Subsample
+from pdjax.estimators.row_bounds import bound_prior
+from pdjax.estimators.row_table import RowTable
+from pdjax.mcmc import family
+from pdjax.mcmc.dynamics import Dynamics, is_boomerang, speed
+from pdjax.mcmc.sampler import Sampler
+from pdjax.mcmc.segment_bound import segment_piece
+from pdjax.runs.settings import Settings, whitened_bound
+from pdjax.targets.frame import Frame
+from pdjax.targets.mode import DENSE_LIMIT
+from pdjax.targets.posterior import Posterior
+
+_TALL = 500  # rows, below which "auto" does not subsample
+
+
+class Site(NamedTuple):
+    """Where a plan is made: a frame, the bulk's distance from its centre, and whether it fits."""
+
+    frame: Frame
+    offset: float
+    gaussian: bool
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """A sampler that is ready to run, and what was chosen for it.
+
+    Attributes:
+        blocker: the operation that forced a grid bound, if any.
+        unproved: whether the density may jump inside the balls.
+        time_scale: the process's time for a coordinate to move by about 1.
+        time_unit: the user's time for one unit of the process's.
+    """
+
+    posterior: Posterior
+    sampler: Sampler
+    table: RowTable | None
+    estimator: Subsample | None
+    blocker: str | None
+    unproved: bool
+    time_scale: float
+    time_unit: float
+
+
+def _own_estimator(posterior: Posterior, frame: Frame, radii: Any, settings: Settings) -> Any:
+    chosen = settings.estimator
+    assert isinstance(chosen, Subsample)
+    if posterior.rows is None:
+        raise ValueError(
+            f"estimator={chosen.kind!r} draws rows, and a plain log-density has none. Pass a "
+            "pdjax.Model, or use estimator='full'."
+        )
+    if chosen.order == 2 and posterior.layout.size > DENSE_LIMIT:
+        raise ValueError(f"estimator='cv2' is for up to {DENSE_LIMIT} parameters. Use 'cv'.")
+    if chosen.constants is None and not settings.has_own_bound:
+        return build.certified(posterior, frame, radii, chosen)
+    if chosen.constants is None and chosen.kind in ("weighted", "hybrid"):
+        raise ValueError(
+            f"With your own bound, estimator={chosen.kind!r} needs your weights too: pass "
+            f"pdjax.Subsample({chosen.kind!r}, constants=...)."
+        )
+    return build.from_constants(posterior, frame, radii, chosen)
+
+
+def _estimator(
+    posterior: Posterior, frame: Frame, radii: np.ndarray, settings: Settings
+) -> tuple[build.Built, Subsample | None]:
+    if isinstance(settings.estimator, Subsample):
+        return _own_estimator(posterior, frame, radii, settings), settings.estimator
+    dynamics = settings.dynamics
+    may_subsample = (
+        settings.estimator == "auto"
+        and settings.bound in ("auto", "certified")
+        and posterior.row_count > _TALL
+        and posterior.layout.size <= DENSE_LIMIT
+        and (dynamics is None or _takes_noise(dynamics))
+    )
+    for kind in ["cv2", "cv"] if may_subsample else []:
+        try:
+            built = build.certified(posterior, frame, radii, Subsample(kind))
+        except build.NoFiniteBound:
+            continue
+        except Uncertifiable:
+            break
+        # A proposal costs about as much as twenty rows of a full gradient and its bound.
+        if built.noise is not None and built.noise.edges()[0] < posterior.row_count / 10:
+            return built, Subsample(kind)
+    return build.exact(posterior, frame), None
+
+
+def _takes_noise(dynamics: Dynamics) -> bool:
+    return dynamics.flow is None or is_boomerang(dynamics)
+
+
+def _leading(usable: np.ndarray) -> int:
+    return int(np.argmin(np.append(usable, False)))
+
+
+def _affordable(noise: Envelope, switches: np.ndarray, row_count: int) -> tuple[Envelope, bool]:
+    """The balls that are cheaper than all the rows, and whether continuity is unproved on them."""
+    edges = noise.edges()
+    usable = (edges < max(row_count, 100 * edges[0], 1000)) & (switches <= switches[2])
+    # The user's constants hold everywhere, and the likelihood may have no certificate.
+    count = _leading(np.isfinite(edges) if noise.radii[-1] >= build.EVERYWHERE else usable)
+    return noise.first(max(count, 1)), bool(switches[:count].any())
+
+
+def _ball_envelope(
+    posterior: Posterior, built: build.Built, radii: np.ndarray, slope: float | None
+) -> tuple[Envelope, float] | None:
+    """One envelope for the whole estimate, if it costs less than bounds along segments would."""
+    noise = built.noise or Envelope(radii, np.zeros((len(radii), 3)))
+    smooth, slope = build.exact_part_envelope(posterior, built.gradient, noise.radii, slope)
+    root, edges = math.sqrt(posterior.layout.size), smooth.edges()
+    allowed = np.maximum(10 + 40 / root, 3 * noise.edges())
+    if built.noise is None and posterior.row_count > _TALL:
+        allowed = allowed / 4
+    # Balls beyond the bulk are seldom entered, so they may be dearer.
+    beyond = np.maximum(noise.radii / radii[0], 1)
+    count = _leading(edges < allowed * beyond**6)
+    enough = noise.radii[-1] if noise.radii[-1] >= build.EVERYWHERE else radii[2]
+    if count == 0 or noise.radii[count - 1] < min(enough, noise.radii[-1]):
+        return None
+    return Envelope(noise.radii, smooth.coefficients + noise.coefficients).first(count), slope
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _time_scale(dynamics: Dynamics, size: int, dtype: Any) -> jax.Array:
+    def one(key: jax.Array) -> jax.Array:
+        position = jnp.zeros(size, dtype)
+        return speed(dynamics, position, dynamics.velocity(key, position)) ** 2
+
+    return jnp.sqrt(size / jnp.mean(jax.vmap(one)(jax.random.split(jax.random.key(0), 256))))
+
+
+def time_scale(dynamics: Dynamics, size: int, dtype: Any) -> float:
+    """The time in which a whitened coordinate moves by about 1."""
+    if dynamics in (family.boomerang(), family.bouncy_particle(), family.zigzag()):
+        return 1.0
+    found = float(_time_scale(dynamics, size, dtype))
+    if not 0 < found < math.inf:
+        raise ValueError("The dynamics does not move: its speed at the centre is 0 or not finite.")
+    return found
+
+
+def _trace_bound(posterior: Posterior, built: build.Built, dynamics: Dynamics) -> None:
+    """Raise `Uncertifiable` now if a bound along a segment would."""
+
+    def trace(gradient: Any) -> Any:
+        position = jnp.zeros_like(gradient.frame.centre)
+        one = jnp.ones((), position.dtype)
+        if dynamics.force is not None and not is_boomerang(dynamics) or not _takes_noise(dynamics):
+            state = position, dynamics.velocity(jax.random.key(0), position)
+            return segment_piece(dynamics, gradient, 0.0, state, one)
+        rows, potential = posterior.rows, gradient.potential
+        parts = [enclose(lambda t: potential.prior(position + t), one[None], one)]
+        if rows is not None and gradient.exact_rows is not None:
+            parts.append(
+                enclose(lambda t: potential.row(position + t, rows.take(0)), one[None], one)
+            )
+        return parts
+
+    jax.eval_shape(trace, built.gradient)
+
+
+def _may_jump(posterior: Posterior, frame: Frame, radii: np.ndarray) -> bool:
+    """Whether a `where` switches near the bulk, for runs that make no check along the path."""
+    try:
+        return bool(bound_prior(posterior, frame, radii)[1][2])
+    except Uncertifiable:
+        return False
+
+
+def _refresh(settings: Settings, dynamics: Dynamics, size: int, unit: float) -> Any:
+    """The refresh rate, None if warm-up is to choose it, and the period, in the process's time."""
+    rate = settings.refresh_rate
+    if rate is None:
+        rate = 0.0 if dynamics.refresh_period is not None else dynamics.refresh_rate  # type: ignore[assignment]
+    rate = rate(size) if callable(rate) else rate
+    period = math.inf if dynamics.refresh_period is None else dynamics.refresh_period / unit
+    return None if rate is None else rate * unit, period
+
+
+def make_plan(posterior: Posterior, site: Site, settings: Settings) -> Plan:
+    """Resolve every "auto". The choices depend on the model and the frame, never on the clock."""
+    size, dtype = posterior.layout.size, posterior.layout.dtype
+    frame, radii = site.frame.rounded(dtype), ladder(size) + site.offset
+    dynamics, bound = settings.dynamics, settings.bound
+    subsampled = isinstance(settings.estimator, Subsample)
+    if dynamics is not None and subsampled and not _takes_noise(dynamics):
+        raise ValueError(
+            "Subsampling needs straight lines or Boomerang's ellipses. Use estimator='full' "
+            "with a flow of your own."
+        )
+    try:
+        built, estimator = _estimator(posterior, frame, radii, settings)
+    except Uncertifiable as error:
+        raise ValueError(
+            f"Subsampling needs bounds for the rows, and none can be certified: {error} Use "
+            "estimator='full', or give your own with pdjax.Subsample(..., constants=...)."
+        ) from error
+
+    unproved, blocker, ball = False, None, None
+    if settings.has_own_bound:
+        built, unproved = built._replace(noise=None), _may_jump(posterior, frame, radii)
+    elif built.noise is not None:
+        assert built.switches is not None
+        noise, unproved = _affordable(built.noise, built.switches, posterior.row_count)
+        built = built._replace(noise=noise)
+    if dynamics is None:
+        # Ellipses pay where the Gaussian part is most of the gradient, and in high dimensions,
+        # where straight lines change the distance from the centre only slowly.
+        carried = estimator is None or estimator.order == 2
+        whitened = settings.whiten in ("auto", "dense") and site.offset == 0
+        curved = carried and whitened and not settings.has_own_bound
+        dynamics = family.boomerang() if curved else family.bouncy_particle()
+
+    if not settings.has_own_bound and bound != "grid":
+        try:
+            simple = is_boomerang(dynamics) or (dynamics.flow is None and dynamics.force is None)
+            if simple and size <= DENSE_LIMIT and (site.gaussian or estimator is not None):
+                slope = 1.0 if is_boomerang(dynamics) else None
+                ball = _ball_envelope(posterior, built, radii, slope)
+            if ball is None:
+                _trace_bound(posterior, built, dynamics)
+            bound = "segment" if ball is None else "ball"
+        except Uncertifiable as error:
+            if bound == "certified":
+                raise
+            bound, blocker = "grid", error.operation
+    if settings.dynamics is None and ball is None and size < 30:
+        dynamics = family.bouncy_particle()
+
+    unit = 1.0 if settings.whiten or is_boomerang(dynamics) else float(frame.scale[0])
+    scale = time_scale(dynamics, size, dtype)
+    rate, period = _refresh(settings, dynamics, size, unit)
+    noise = built.noise
+    if ball is not None and noise is not None:
+        noise = noise.first(int(np.searchsorted(noise.radii, ball[0].radii[-1])) + 1)
+    sampler = Sampler(
+        built.gradient,
+        dynamics,
+        whitened_bound(bound, dynamics, unit) if settings.has_own_bound else bound,
+        jax.tree.map(lambda leaf: leaf.astype(dtype), noise),
+        None if ball is None else jax.tree.map(lambda leaf: leaf.astype(dtype), ball[0]),
+        dtype.type(0 if ball is None else ball[1]),
+        dtype.type(frame.resolution(dtype) * math.sqrt(size)),
+        dtype.type(1 / scale if rate is None else rate),
+        dtype.type(period),
+    )
+    return Plan(posterior, sampler, built.table, estimator, blocker, unproved, scale, unit)
+
+
+def refresh_is_tuned(plan: Plan, settings: Settings) -> bool:
+    """Whether neither the user nor the dynamics has fixed the refresh rate."""
+    size = plan.posterior.layout.size
+    return _refresh(settings, plan.sampler.dynamics, size, plan.time_unit)[0] is None

@@ -1,0 +1,196 @@
+"""Start the chains, tune the frame, the refresh rate and the spacing, and then freeze them."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from pdjax.core.errors import SamplingError
+from pdjax.core.status import explain
+from pdjax.estimators.gradient import Gradient
+from pdjax.mcmc import adaptation
+from pdjax.runs.chains import Chain, Leg, Pace, advance_all, start_chain
+from pdjax.runs.plan import Plan, Site, make_plan, refresh_is_tuned
+from pdjax.runs.progress import Progress
+from pdjax.runs.settings import Settings
+from pdjax.targets.frame import Frame
+from pdjax.targets.mode import DENSE_LIMIT, check_resolution, laplace
+from pdjax.targets.posterior import Posterior
+
+_WINDOWS = [25, 50, 100, 200, 200, 200, 200, 200]  # draws in each of four chains
+_GAUSSIAN_WINDOWS = [100, 100, 200, 200, 200, 200]
+_SPACING = 3.5  # in time scales: about the time for one effective draw from a Gaussian
+_MOST_STRETCH = 64.0
+_BATCH = 32
+
+
+class Ready(NamedTuple):
+    """Chains at the end of warm-up, with the frozen sampler."""
+
+    plan: Plan
+    site: Site
+    pace: Pace
+    chains: list[Chain]
+
+
+def failure(plan: Plan, legs: list[Leg], stage: str) -> SamplingError | None:
+    """The error for the first chain that failed, if any did."""
+    for number, leg in enumerate(legs):
+        if status := int(leg.chain.walker.status):
+            free = plan.sampler.gradient.frame.to_free(leg.chain.walker.state[0])
+            where = plan.posterior.layout.describe(free)
+            return SamplingError(f"Chain {number} failed {stage} at {where}: {explain(status)}.")
+    return None
+
+
+def _first_site(posterior: Posterior, settings: Settings) -> tuple[Site, Frame]:
+    """Where to make the first plan, and the frame that describes the posterior's bulk."""
+    found = laplace(posterior)
+    frame, spread = adaptation.simplified(found.frame), found.frame.deviations()
+    if settings.whiten == "dense":
+        frame = found.frame
+    elif settings.whiten == "diagonal":
+        frame = Frame(frame.centre, spread)
+    elif not settings.whiten:
+        # One scale for all the axes changes only the unit of time.
+        widest = np.linalg.norm(frame.scale, 2) if frame.scale.ndim == 2 else spread.max()
+        frame = Frame(frame.centre, np.full(len(spread), widest))
+    offset = 0.0
+    if settings.centre is not None:
+        offset = float(np.linalg.norm(frame.to_whitened(settings.centre)))
+        frame = frame._replace(centre=settings.centre)
+    return Site(frame, offset, found.gaussian), found.frame
+
+
+def _dispersed(posterior: Posterior, bulk: Frame, count: int, rng: Any, gaussian: bool) -> Any:
+    """Free positions that are spread wider than the posterior, but not absurdly unlikely."""
+    size = posterior.layout.size
+    steps = 1.5 * rng.standard_normal((count, size))
+    steps *= np.minimum(1, (np.sqrt(size) + 2.5) / np.linalg.norm(steps, axis=1, keepdims=True))
+    for _ in range(0 if gaussian else 30):
+        values = posterior.values(bulk.to_free(np.concatenate([0 * steps[:1], steps])))
+        unlikely = ~(np.abs(values[1:] - values[0]) < 20 + 3 * size)
+        if not unlikely.any():
+            break
+        steps[unlikely] /= 2
+    return bulk.to_free(steps)
+
+
+@jax.jit
+def _gradients(gradient: Gradient, positions: jax.Array) -> jax.Array:
+    return jax.lax.map(lambda position: gradient.estimate(position, None), positions)
+
+
+def _refit(plan: Plan, draws: np.ndarray, settings: Settings) -> adaptation.Refit:
+    gradient, size = plan.sampler.gradient, draws.shape[-1]
+    draws, gradients = draws.reshape(-1, size), None
+    if plan.estimator is None:
+        padded = np.resize(draws, (-(-len(draws) // _BATCH), _BATCH, size))
+        gradient = jax.device_put(gradient)
+        gradients = np.concatenate([_gradients(gradient, part) for part in padded])[: len(draws)]
+        gradients = np.nan_to_num(gradients).astype(np.float64)
+    dense = settings.whiten != "diagonal" and size <= DENSE_LIMIT
+    return adaptation.refit(plan.sampler.gradient.frame, np.float64(draws), gradients, dense)
+
+
+def _pace(plan: Plan, settings: Settings, stretch: float) -> Pace:
+    spacing = _SPACING * plan.time_scale * stretch
+    if settings.spacing is not None:
+        spacing = settings.spacing / plan.time_unit
+    # Steps that read a few rows are about a hundred times cheaper than the others.
+    cheap = plan.estimator is not None or settings.has_own_bound
+    budget = (2 * 10**7 if cheap else 10**6) * max(1.0, spacing / (100 * plan.time_scale))
+    return Pace(spacing, int(min(settings.max_steps or budget, 2**31 - 1)))
+
+
+def _schedule(settings: Settings, gaussian: bool, chains: int) -> list[int]:
+    lengths = _GAUSSIAN_WINDOWS if gaussian else _WINDOWS
+    if settings.warmup is None:
+        return [length * max(1, 4 // chains) for length in lengths]
+    # The user's total, in windows that double.
+    ends = [settings.warmup // 2**k for k in range(8, 0, -1) if settings.warmup // 2**k >= 20]
+    return [int(length) for length in np.diff([0, *ends, settings.warmup]) if length]
+
+
+def warm_up(
+    posterior: Posterior,
+    settings: Settings,
+    rng: np.random.Generator,
+    starts: np.ndarray | int,
+    progress: Progress,
+) -> Ready:
+    """Run windows of draws until the frame fits and successive draws are nearly independent.
+
+    `starts` is the free position of each chain, or just their number.
+    """
+    progress.update("finding the mode")
+    site, bulk = _first_site(posterior, settings)
+    if isinstance(starts, int):
+        starts = _dispersed(posterior, bulk, starts, rng, site.gaussian)
+    progress.update("proving bounds")
+    plan, stretch = make_plan(posterior, site, settings), 1.0
+    pace = _pace(plan, settings, stretch)
+
+    def started(free: Any) -> list[Chain]:
+        whitened = plan.sampler.gradient.frame.to_whitened(free)
+        return [start_chain(plan, rng, position, pace) for position in whitened]
+
+    chains, windows = started(starts), _schedule(settings, site.gaussian, len(starts))
+    movable, least = bool(settings.whiten) and settings.centre is None, 1 if site.gaussian else 4
+    for number, length in enumerate(windows):
+        progress.update("warming up", number, len(windows))
+        legs = advance_all(plan, chains, length, pace)
+        if error := failure(plan, legs, "in warm-up"):
+            raise error
+        chains = [leg.chain for leg in legs]
+        if length < 20:
+            continue
+        frame = plan.sampler.gradient.frame
+        draws = np.stack([leg.draws for leg in legs])[:, length // 5 :]
+        factor = 1.0
+        if settings.spacing is None:
+            factor = adaptation.spacing_factor(frame.to_free(draws))
+        settled = factor < 1.15 or stretch >= _MOST_STRETCH
+        # A frame that Newton's method and the bounds both vouch for needs no check.
+        trusted = plan.sampler.bound == "ball" and site.gaussian
+        if movable and not trusted and number < len(windows) - 1:
+            better = _refit(plan, draws, settings)
+            # New bounds for the rows take passes over the data, so only a poor fit earns them.
+            if better.change > (0.2 if plan.estimator is None else 0.8):
+                check_resolution(posterior, better.frame)
+                site = Site(better.frame, 0.0, False)
+                plan = make_plan(posterior, site, settings)
+                if better.change > 0.8:
+                    # The slow mixing so far was the old frame's.
+                    factor, settled = (
+                        (1 / min(stretch, 2) if stretch > 4 else min(factor, 1.5)),
+                        False,
+                    )
+        if refresh_is_tuned(plan, settings) and not trusted:
+            # Refresh about once for each crossing of the widest coordinate.
+            whitened = plan.sampler.gradient.frame.to_whitened(frame.to_free(draws))
+            width = np.clip(whitened.std(axis=(0, 1)).max(), 0.5, 4)
+            rate = posterior.layout.dtype.type(1 / (plan.time_scale * width))
+            plan = dataclasses.replace(
+                plan, sampler=dataclasses.replace(plan.sampler, refresh_rate=rate)
+            )
+        stretch = min(stretch * factor, _MOST_STRETCH)
+        pace = _pace(plan, settings, stretch)
+        if plan.sampler.gradient.frame is not frame:
+            chains = started(frame.to_free(draws[:, -1]))
+        if settled and settings.warmup is None and number + 1 >= least:
+            break
+    return Ready(plan, site, pace._replace(skeleton=settings.keep_path), _on_pace(chains, pace))
+
+
+def _on_pace(chains: list[Chain], pace: Pace) -> list[Chain]:
+    """The chains with a whole spacing to go until their next draw."""
+    return [
+        chain._replace(
+            walker=chain.walker._replace(
+                until_tick=np.asarray(pace.spacing, chain.walker.until_tick.dtype)
+            )
+        )
+        for chain in chains
+    ]
