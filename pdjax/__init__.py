@@ -6,6 +6,8 @@ from pdjax.estimators.options import Subsample
 from pdjax.pdmp.clock import Bound
 from pdjax.runs.cis import cis
 from pdjax.runs.sample import sample
+from pdjax.runs.scale import scale
+from pdjax.runs.scale_kernel import scale_kernel
 from pdjax.targets.constraints import interval, ordered, positive, simplex
 from pdjax.targets.mode import find_mode
 from pdjax.targets.model import Model
@@ -25,6 +27,8 @@ __all__ = [
     "ordered",
     "positive",
     "sample",
+    "scale",
+    "scale_kernel",
     "simplex",
     "smc",
 ]

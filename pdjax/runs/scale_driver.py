@@ -1,0 +1,173 @@
+"""Stepping SCALE from the host: a pilot that tunes it, and the record of its checkpoints."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from pdjax.core import checks
+from pdjax.core.errors import SamplingError, warn
+from pdjax.core.status import Status, explain
+from pdjax.runs.progress import Progress
+from pdjax.runs.scale_kernel import MOST_BOOST, ScaleKernel, State
+from pdjax.smc import loop
+from pdjax.smc.population import StepInfo
+from pdjax.targets.posterior import Posterior
+
+COUNTS = ("moves", "events", "rows_read", "lanes")
+_DOUBTFUL_RATIO = 0.5
+_PILOT_STEPS = 8
+_PILOT_ROUNDS = 6
+_MOST_CHECKPOINTS = 10**7
+_REMEDY = 'Use weights="positive", or a higher `rate`. A narrow spike in the density can do this.'
+
+
+class Record(NamedTuple):
+    """Host arrays with a leading axis of checkpoints, each taken just before any resampling."""
+
+    position: np.ndarray  # (checkpoints, N, d), in the sampler's coordinates
+    weight: np.ndarray  # (checkpoints, N), signed, with Σ|w| = 1
+    parents: np.ndarray  # (checkpoints, N): the particle that each of the next came from
+    log_growth: np.ndarray  # of Σ|w|, since the checkpoint before
+    sign_ratio: np.ndarray
+    effective_size: np.ndarray
+    resampled: np.ndarray
+    counts: np.ndarray  # (checkpoints, 4), in the order of `COUNTS`
+
+
+class Failure(NamedTuple):
+    """Why a run ended early."""
+
+    message: str
+    violated: bool = False
+
+
+def whole_checkpoints(time: float, spacing: float) -> int:
+    """How many checkpoints cover `time`."""
+    if time / spacing > _MOST_CHECKPOINTS:
+        raise ValueError(
+            f"The run would have {time / spacing:.3g} checkpoints, over the limit of "
+            f"{_MOST_CHECKPOINTS:,}. Lower `time`, or raise `spacing`."
+        )
+    return max(1, math.ceil(time / spacing - 1e-9))
+
+
+def check_size(particles: int, count: int, posterior: Posterior) -> None:
+    """Refuse a run whose record, with the arrays that estimates need, would not fit in memory."""
+    each = (posterior.layout.size + 1) * posterior.layout.dtype.itemsize + 12
+    checks.fits_in_memory(
+        f"Keeping {particles:,} particles at {count:,} checkpoints",
+        particles * (count + 8) * each,
+        "Use fewer `particles`, a shorter `time` or a wider `spacing`.",
+    )
+
+
+def checkpoints(
+    kernel: ScaleKernel, key: jax.Array, state: State, spacing: float, count: int
+) -> Iterator[tuple[State, StepInfo]]:
+    """The state after each of `count` steps, and its report as host arrays."""
+    zero, duration = jax.device_put(np.array([0, spacing], state.boost.dtype))
+
+    def launch(state: State) -> tuple[State, StepInfo]:
+        # Only the growth in each step is kept, since a running sum would lose its precision.
+        fresh = state._replace(population=state.population._replace(log_scale=zero))
+        return kernel.step(key, fresh, duration)
+
+    pending = launch(state)
+    for number in range(count):
+        state, info = pending
+        if number + 1 < count:
+            pending = launch(state)
+        yield state, jax.device_get(info)
+
+
+def _failure(kernel: ScaleKernel, info: StepInfo) -> Failure | None:
+    now = info.weighted
+    if now.status == Status.OK:
+        return None
+    where, cause = "", explain(now.status)
+    if now.status != Status.BAD_WEIGHTS:
+        free = kernel.setup.place.frame.to_free(now.state.position[now.culprit])
+        where = f", with a particle at {kernel.posterior.layout.describe(free)}"
+    if now.status == Status.NOT_FINITE and callable(kernel.setup.options.rate):
+        cause += ". `rate` must return a finite number above zero"
+    if now.status == Status.OUT_OF_BUDGET:
+        cause = (
+            "it needed too many events between two checkpoints. Shorten `spacing`, reparameterise "
+            "a target that is very stiff there, or use `sample`"
+        )
+    return Failure(f"`scale` failed{where}: {cause}.", now.status == Status.BOUND_VIOLATED)
+
+
+def _entry(info: StepInfo) -> Record:
+    now = info.weighted
+    weight = now.sign * np.exp(now.log_weight) / now.sign.dtype.type(len(now.sign))
+    counts = np.array([loop.total(info.counts[name]) for name in COUNTS], np.int64)
+    health: Any = now.log_scale, info.sign_ratio, info.effective_size, info.resampled
+    return Record(now.state.position, weight, info.parents, *health, counts)  # type: ignore[call-arg]
+
+
+def drive(
+    kernel: ScaleKernel,
+    steps: Iterator[tuple[State, StepInfo]],
+    state: State,
+    record: Record | None,
+    count: int,
+    spacing: float,
+    progress: Progress,
+) -> tuple[State, Record | None, Failure | None]:
+    """Add `count` checkpoints to a copy of `record`, or as many as come before a failure."""
+    filled = first = 0 if record is None else len(record.parents)
+    failure, warned, whole = None, False, None
+    for after, info in steps:
+        failure, ratio = _failure(kernel, info), float(info.sign_ratio)
+        fallen = f"Weights of opposite sign cancel: Σw/Σ|w| is {ratio:.2f}"
+        fallen += f" at time {(filled + 1) * spacing:g}"
+        if failure is None and ratio < _DOUBTFUL_RATIO and not warned:
+            warned = True
+            warn(f"{fallen}, and errors grow as it falls. {_REMEDY}")
+        if failure is None and ratio < np.clip(3 / math.sqrt(info.effective_size), 0.05, 0.3):
+            failure = Failure(f"{fallen}, which leaves only noise. {_REMEDY}")
+        if failure is not None:
+            break
+        entry = _entry(info)
+        if whole is None:
+            whole = Record(*(np.empty((first + count, *x.shape), x.dtype) for x in entry))
+            for column, old in zip(whole, record or (), strict=False):
+                column[:first] = old
+        for column, value in zip(whole, entry, strict=True):
+            column[filled] = value
+        state, filled = after, filled + 1
+        progress.update("Moving particles", filled - first, count)
+    return state, record if whole is None else Record(*(x[:filled] for x in whole)), failure
+
+
+def tune(
+    kernel: ScaleKernel, key: jax.Array, state: State, spacing: float, may_shorten: bool
+) -> tuple[State, float, bool]:
+    """Pilot runs from `state`, which are thrown away.
+
+    They raise the event rate until weights keep their signs, and shorten the spacing until the
+    weights stay even between checkpoints. Returns `state` with that rate, the spacing, and
+    whether the signs held.
+    """
+    size, shortest = len(state.population.sign), spacing / 16
+    for attempt in range(_PILOT_ROUNDS):
+        sizes, ratio = [], 1.0
+        own_key = jax.random.fold_in(key, attempt)
+        for after, info in checkpoints(kernel, own_key, state, spacing, _PILOT_STEPS):  # noqa: B007
+            if failure := _failure(kernel, info):
+                raise SamplingError(failure.message)
+            sizes.append(info.effective_size / size)
+            ratio = min(ratio, float(info.sign_ratio))
+        boost, state = float(state.boost), state._replace(boost=after.boost)
+        steady = ratio > 1 - 0.002 * _PILOT_STEPS * spacing / kernel.setup.place.unit - 2 / size
+        threshold = kernel.setup.options.threshold
+        uneven = may_shorten and spacing > shortest and np.median(sizes) < 0.6 * threshold
+        if uneven:
+            spacing /= 2
+        elif steady or boost in (MOST_BOOST, float(after.boost)):
+            break
+    return state, spacing, steady and float(state.boost) < MOST_BOOST / 2

@@ -1,0 +1,55 @@
+"""Standard errors for an average over time and over interacting particles.
+
+Both functions take each particle's share of the error, w·(f - mean), at each checkpoint.
+"""
+
+import numpy as np
+
+
+def _by_family(shares: np.ndarray, family: np.ndarray) -> np.ndarray:
+    count, width = shares.shape
+    cells = (family[:, None] * width + np.arange(width)).ravel()
+    return np.bincount(cells, shares.ravel(), count * width).reshape(count, width)
+
+
+def family_variance(shares: np.ndarray, parents: np.ndarray, first: int, span: int) -> np.ndarray:
+    """The variance of the total of `shares`, from the particles' family trees.
+
+    `shares` has shape (checkpoints, N, k), and covers the checkpoints from `first` on. `parents`
+    covers them all. Time is cut into blocks of `span` checkpoints. Particles with no common
+    ancestor a block ago are taken as independent, as are blocks that are not neighbours. This
+    rests on hundreds of families, so it is steady, but it misses memory longer than a block.
+    """
+    total, end = np.zeros(shares.shape[-1]), len(parents)
+    for start in range(first, end, span):
+        family = np.arange(shares.shape[1])
+        blocks = np.zeros((2, *shares.shape[1:]))
+        for step in range(max(start - span, 0), min(start + 2 * span, end)):
+            if step >= start:
+                blocks[(step - start) // span] += _by_family(shares[step - first], family)
+            family = family[parents[step]]
+        total += np.sum(blocks[0] * (blocks[0] + 2 * blocks[1]), axis=0)
+    return np.maximum(total, 0)
+
+
+def series_variance(series: np.ndarray) -> np.ndarray:
+    """The variance of the total of a centred series (checkpoints, k), by Geyer's monotone sum.
+
+    It is noisy for a short run, but it sees slow memory and a population of few families.
+    """
+    count = len(series)
+    if count < 4:
+        return np.sum(series**2, axis=0)
+    spectrum = np.abs(np.fft.rfft(series, 2 * count, axis=0)) ** 2
+    products = np.fft.irfft(spectrum, axis=0)[: count - count % 2]
+    pairs = np.minimum.accumulate(np.maximum(products[::2] + products[1::2], 0), axis=0)
+    return np.maximum(2 * pairs.sum(axis=0) - products[0], products[0])
+
+
+def effective_families(weights: np.ndarray, parents: np.ndarray) -> float:
+    """(Σ|W|)²/ΣW² for the total weights W of the families that `parents` leads to."""
+    family = np.arange(len(weights))
+    for step in parents:
+        family = family[step]
+    totals = np.bincount(family, np.abs(weights))
+    return float(totals.sum() ** 2 / np.sum(totals**2))

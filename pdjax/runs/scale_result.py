@@ -1,0 +1,314 @@
+"""What `scale` returns: weighted particles over time, and estimates with honest errors."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from pdjax.core import checks
+from pdjax.core.errors import SamplingError, warn
+from pdjax.runs.progress import Progress
+from pdjax.runs.scale_driver import Record, check_size, checkpoints, drive, whole_checkpoints
+from pdjax.runs.scale_errors import effective_families, family_variance, series_variance
+from pdjax.runs.scale_kernel import ScaleKernel, State
+from pdjax.runs.summary import Summary
+from pdjax.smc.weights import Estimate
+from pdjax.targets.layout import element_names
+
+_BURN_IN = 0.2  # of the whole run
+_MEMORY = 6.0  # three correlation times of a whitened Gaussian
+_SURPRISE = 5.0  # standard errors
+_FEW_FAMILIES = 8.0
+_AT_ONCE = 2**18  # positions
+
+
+@dataclasses.dataclass(frozen=True)
+class ScaleDiagnostics:
+    """Totals over a `scale` run after its set-up, and what each "auto" chose."""
+
+    certified: bool  # smoothness, any layers and any OU proposal all rest on proofs
+    violations: int  # always 0 in a finished run, since a violated bound is an error
+    proposals: int  # stops of any kind: events, walls of layers, checkpoints
+    events: int
+    rows_read: int
+    negative_weights: int  # summed over the checkpoints
+    sign_ratio: float  # Σw/Σ|w| at the end
+    effective_size: float  # of the weights, the median over the checkpoints
+    resamplings: int
+    decay_rate: float  # of the total weight; 0 for a population at the target
+    useful_lanes: float
+    operator: str
+    proposal: str
+    estimator: str
+    weights: str
+    spacing: float
+    burn_in: float
+    notes: tuple[str, ...]
+
+
+class History(NamedTuple):
+    """The particles at every checkpoint, burn-in included, just before any resampling."""
+
+    times: np.ndarray
+    particles: Any  # like `init`, with leading axes (checkpoint, particle)
+    weights: np.ndarray  # signed, with Σ|w| = 1 at each checkpoint
+    sign_ratio: np.ndarray
+    effective_size: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class ScaleResult:
+    """A run of `pdjax.scale`. It resumes from `state`, `record`, `key` and `settings`."""
+
+    kernel: ScaleKernel
+    state: State
+    record: Record
+    key: jax.Array
+    settings: dict[str, Any]
+
+    @property
+    def time(self) -> float:
+        """How long the particles have run, burn-in included."""
+        return len(self.record.parents) * self.settings["spacing"]
+
+    @property
+    def _first(self) -> int:
+        """The first checkpoint that counts."""
+        burn_in, count = self.settings["burn_in"], len(self.record.parents)
+        burn_in = _BURN_IN * self.time if burn_in is None else burn_in
+        return min(math.floor(burn_in / self.settings["spacing"] + 1e-9), count - 1)
+
+    @property
+    def _span(self) -> int:
+        """The checkpoints in one block of `family_variance`."""
+        memory = _MEMORY * self.kernel.setup.place.slowest / self.settings["spacing"]
+        return math.ceil(max(memory, (len(self.record.parents) - self._first) / 12))
+
+    def _positions(self, whitened: np.ndarray) -> Any:
+        return self.kernel.posterior.report(self.kernel.setup.place.frame.to_free(whitened))
+
+    @property
+    def particles(self) -> Any:
+        """The last checkpoint's particles: like `init`, with a leading axis."""
+        return self._positions(self.record.position[-1])
+
+    @property
+    def weights(self) -> np.ndarray:
+        """Their signed weights, which sum to 1."""
+        return self.record.weight[-1] / self.record.weight[-1].sum()
+
+    @property
+    def history(self) -> History:
+        """The weighted particles over time."""
+        record = self.record
+        times = self.settings["spacing"] * np.arange(1, len(record.parents) + 1)
+        particles = self._positions(record.position)
+        return History(times, particles, record.weight, record.sign_ratio, record.effective_size)
+
+    def _values(self, f: Callable[[Any], Any]) -> tuple[list[np.ndarray], Any]:
+        """The leaves of `f` at each kept particle, and their structure."""
+        kept = self.record.position[self._first :]
+        flat, parts = kept.reshape(-1, kept.shape[-1]), []
+        for start in range(0, len(flat), _AT_ONCE):
+            values = jax.vmap(f)(self._positions(flat[start : start + _AT_ONCE]))
+            leaves, structure = jax.tree.flatten(values)
+            if start == 0:
+                width = sum(leaf[0].size for leaf in leaves)
+                remedy = "Ask for fewer values at a time."
+                checks.fits_in_memory("The values of `f`", 8 * width * len(flat), remedy)
+            if not leaves or any(jnp.iscomplexobj(leaf) for leaf in leaves):
+                raise TypeError("`f` must return real numbers.")
+            parts.append(jax.device_get(leaves))
+        joined = map(np.concatenate, zip(*parts, strict=True))
+        return [leaf.reshape(kept.shape[:2] + leaf.shape[1:]) for leaf in joined], structure
+
+    @functools.cached_property
+    def _shares(self) -> np.ndarray:
+        """Weights that sum to 1 over all the kept checkpoints."""
+        weight = self.record.weight[self._first :].astype(np.float64)
+        return weight / weight.sum()
+
+    def _estimate(self, values: np.ndarray) -> tuple[float, float]:
+        """The mean of values shaped (checkpoint, particle), and its standard error."""
+        values = np.where(self._shares == 0, 0, values).astype(np.float64)
+        with np.errstate(invalid="ignore", over="ignore"):
+            mean = np.sum(self._shares * values)
+            errors = (self._shares * (values - mean))[..., None]
+            families = family_variance(errors, self.record.parents, self._first, self._span)
+            return mean, np.sqrt(np.maximum(families, series_variance(errors.sum(axis=1))))[0]
+
+    def expectation(self, f: Callable[[Any], Any]) -> Estimate:
+        """The posterior mean of `f(position)`, an array or a pytree, and its standard error.
+
+        It averages over the checkpoints after burn-in. The error allows for correlation over
+        time and between particles, but not for the bias of order 1/particles.
+        """
+        if not callable(f):
+            raise TypeError(f"`f` must be a function of one position; got {f!r}.")
+        leaves, structure = self._values(f)
+        found = []
+        for leaf in leaves:
+            columns = np.moveaxis(leaf.reshape(*leaf.shape[:2], -1), -1, 0)
+            pairs = np.array([self._estimate(column) for column in columns]).reshape(-1, 2)
+            found.append(pairs.T.reshape(2, *leaf.shape[2:]))
+        if not all(np.isfinite(pair).all() for pair in found):
+            warn("`f` is NaN or infinite at some particles, and so is its expectation.")
+        value, error = ([pair[part] for pair in found] for part in (0, 1))
+        return Estimate(structure.unflatten(value), structure.unflatten(error))
+
+    def summary(self) -> Summary:
+        """Each parameter's mean, sd, quantiles, the mean's standard error, and (sd/error)²."""
+        leaves, _ = self._values(lambda position: position)
+        rows = []
+        for leaf in leaves:
+            for column in np.moveaxis(leaf.reshape(*leaf.shape[:2], -1), -1, 0):
+                column = np.where(self._shares == 0, 0, column).astype(np.float64)
+                mean, error = self._estimate(column)
+                spread = np.sqrt(max(np.sum(self._shares * (column - mean) ** 2), 0))
+                order = np.argsort(column, axis=None)
+                below = np.maximum.accumulate(np.cumsum(self._shares.ravel()[order]))
+                quantiles = column.ravel()[order[np.searchsorted(below, [0.05, 0.5, 0.95])]]
+                size = (spread / error) ** 2 if error > 0 else np.nan
+                rows.append([mean, spread, *quantiles, error, size])
+        names = element_names(jax.tree.map(lambda leaf: leaf[0], self.particles))
+        columns = ["mean", "sd", "5%", "50%", "95%", "mcse_mean", "ess"]
+        return Summary(names, dict(zip(columns, np.transpose(rows), strict=True)))
+
+    def _decay(self) -> tuple[float, float]:
+        """The rate at which Σw falls after burn-in, and its standard error."""
+        record = self.record
+        with np.errstate(divide="ignore", invalid="ignore"):
+            growth = record.log_growth + np.diff(np.log(np.abs(record.sign_ratio)), prepend=0)
+        rates = -growth[self._first :, None].astype(np.float64) / self.settings["spacing"]
+        return rates.mean(), math.sqrt(series_variance(rates - rates.mean())[0]) / len(rates)
+
+    @functools.cached_property
+    def diagnostics(self) -> ScaleDiagnostics:
+        """Counts, the health of the weights, and the choices made."""
+        record, setup = self.record, self.kernel.setup
+        moves, events, rows_read, lanes = map(int, record.counts.sum(axis=0))
+        return ScaleDiagnostics(
+            certified=setup.certified,
+            violations=self.settings.get("violations", 0),
+            proposals=moves,
+            events=events,
+            rows_read=rows_read,
+            negative_weights=int(np.sum(record.weight < 0)),
+            sign_ratio=float(record.sign_ratio[-1]),
+            effective_size=float(np.median(record.effective_size[self._first :])),
+            resamplings=int(record.resampled.sum()),
+            decay_rate=float(self._decay()[0]),
+            useful_lanes=moves / max(lanes, 1),
+            operator=setup.options.operator,
+            proposal=setup.options.proposal,
+            estimator=setup.options.estimator,
+            weights="positive" if setup.scheme.positive else "signed",
+            spacing=self.settings["spacing"],
+            burn_in=self._first * self.settings["spacing"],
+            notes=setup.notes,
+        )
+
+    def _drift(self) -> tuple[float, int]:
+        """The largest gap between the two halves of the run, in standard errors, and where."""
+        shares, record = self._shares[..., None], self.record
+        early = (np.arange(len(shares)) < len(shares) // 2)[:, None, None]
+        shares = shares / np.where(early, np.sum(shares * early), np.sum(shares * ~early))
+        scores = []
+        for column in np.moveaxis(record.position[self._first :], -1, 0):
+            column = column.astype(np.float64)[..., None]
+            column = column - np.sum(shares * column) / 2
+            values = np.concatenate([column, np.abs(column)], axis=-1)
+            means = [np.sum(shares * values * half, axis=(0, 1)) for half in (early, ~early)]
+            errors = shares * np.where(early, values - means[0], means[1] - values)
+            variance = family_variance(errors, record.parents, self._first, self._span)
+            scores.append(np.max(np.abs(means[0] - means[1]) / np.sqrt(variance + 1e-300)))
+        return float(np.max(scores)), int(np.argmax(scores))
+
+    def review(self) -> None:
+        """Warn if the population has collapsed, is still drifting, or is not at the target."""
+        record, first = self.record, self._first
+        count, size = record.weight.shape
+        back = math.ceil(self.kernel.setup.place.slowest / self.settings["spacing"])
+        families = np.median(
+            [
+                effective_families(record.weight[step], record.parents[max(step - back, 0) : step])
+                for step in np.linspace(first, count - 1, 9).astype(int)
+            ]
+        )
+        if families < max(_FEW_FAMILIES, size / 200):
+            warn(
+                f"The population has collapsed: in effect it descends from {families:.1f} of its "
+                f"{size:,} particles over one unit of time, so estimates are biased and their "
+                "errors too small. Use more `particles` or a shorter `spacing`, or try "
+                'operator="langevin" or `sample`.'
+            )
+            return
+        if count - first < 2 * back:
+            warn(
+                "The run is too short to tell whether the population has settled. Raise `time`, "
+                "or `extend` it."
+            )
+            return
+        score, where = self._drift()
+        decay, error = self._decay()
+        if score > _SURPRISE:
+            name = self.kernel.posterior.layout.free_names[where]
+            warn(
+                f"The population is still drifting: {name} "
+                f"differs by {score:.1f} standard errors between the two halves of the run. "
+                "`extend` it, or raise `burn_in`. Heavy tails and separate modes mix slowly."
+            )
+        elif abs(decay) > _SURPRISE * error + (0.01 + 10 / size) / self.kernel.setup.place.unit:
+            warn(
+                f"The total weight changes at rate {-decay:.3g} ± {error:.1g}, and would be steady "
+                "at the target. The particles have settled on another law, or are too few. Use "
+                "more `particles`, and look for a kink, a narrow mode or heavy tails."
+            )
+
+    def extend(self, time: float, *, progress: bool | None = None) -> "ScaleResult":
+        """A new result that has run for `time` longer, as if it had never stopped."""
+        with Progress(progress) as bar:
+            count = whole_checkpoints(
+                checks.positive_number("time", time), self.settings["spacing"]
+            )
+            return carry_on(
+                self.kernel, self.state, self.record, self.key, self.settings, count, bar
+            )
+
+    def __repr__(self) -> str:
+        options = self.kernel.setup.options
+        return (
+            f"ScaleResult({self.record.weight.shape[1]:,} particles, time {self.time:g}, "
+            f"{options.operator} operator, {options.proposal} proposal)"
+        )
+
+
+def carry_on(
+    kernel: ScaleKernel,
+    state: State,
+    record: Record | None,
+    key: jax.Array,
+    settings: dict[str, Any],
+    count: int,
+    progress: Progress,
+) -> ScaleResult:
+    """Run `count` more checkpoints, and review the whole. An error keeps what came before it."""
+    done = 0 if record is None else len(record.parents)
+    check_size(len(state.population.sign), done + count, kernel.posterior)
+    steps = checkpoints(kernel, key, state, settings["spacing"], count)
+    state, record, failure = drive(
+        kernel, steps, state, record, count, settings["spacing"], progress
+    )
+    if failure is not None:
+        settings = settings | {"violations": int(failure.violated)}
+        partial = None if record is None else ScaleResult(kernel, state, record, key, settings)
+        raise SamplingError(failure.message, partial)
+    assert record is not None
+    result = ScaleResult(kernel, state, record, key, settings)
+    result.review()
+    return result

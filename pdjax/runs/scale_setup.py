@@ -1,0 +1,300 @@
+"""Setting SCALE up: what can be proved about a target, and what each "auto" then becomes."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from pdjax.bounds import Uncertifiable
+from pdjax.bounds.hoist import hoist
+from pdjax.core.errors import warn
+from pdjax.estimators.laplacian import Laplacian, Terms, killing_rate
+from pdjax.estimators.laplacian_bounds import Envelope, noise_limits
+from pdjax.estimators.options import Subsample
+from pdjax.estimators.row_bounds import RowBounds, Sizes, bound_prior, bound_rows
+from pdjax.estimators.row_table import UNIFORM
+from pdjax.runs.scale_options import Options
+from pdjax.runs.scale_smoothness import refuse_roughness
+from pdjax.smc.scale import Rates, Scheme
+from pdjax.targets.frame import Frame
+from pdjax.targets.mode import Laplace
+from pdjax.targets.posterior import Posterior
+
+_LADDER = np.array([0.7, 1, 1.5, 2.5, 20])  # in units of √d + 5
+_BULK = 1  # the rung that holds the mass of a Gaussian
+_RISE = 30.0  # with d added, what the certificate for OU asks of -log(π²/N(0, I))
+_BROWNIAN_LIMIT = 8  # dimensions; the variance of Brownian SCALE grows like 1.155^d
+_FEW_ROWS = 24
+_PILOT_DRAWS = 512
+_DEAREST = 2e4  # events per unit time
+
+
+class Place(NamedTuple):
+    """The sampler's frame, and how the Laplace approximation lies in it."""
+
+    frame: Frame
+    unit: float  # the least variance, which sets the event rate
+    slowest: float  # the greatest, which sets the time to mix
+    offset: float  # the distance to the mode
+
+
+class Proof(NamedTuple):
+    """Certified bounds on a ladder of balls. A part that has no rule is None."""
+
+    radii: np.ndarray
+    prior: Sizes | None
+    rows: RowBounds | None
+    total: Sizes | None
+    switches: np.ndarray
+    obstacle: str
+
+
+class Setup(NamedTuple):
+    """A variant of SCALE, ready to compile. `options` has no "auto" left but `weights`."""
+
+    scheme: Scheme
+    estimator: Laplacian
+    rates: Rates
+    options: Options
+    place: Place
+    certified: bool
+    can_layer: bool
+    notes: tuple[str, ...]
+
+
+def _place(posterior: Posterior, laplace: Laplace, centre: Any, whiten: bool) -> Place:
+    fitted = laplace.frame
+    scale = fitted.scale if whiten else np.eye(posterior.layout.size)
+    frame = Frame(fitted.centre if centre is None else centre, scale)
+    frame = frame.rounded(posterior.layout.dtype)
+    spread = [1.0] if whiten else np.linalg.svd(fitted.matrix(), compute_uv=False)
+    offset = float(np.linalg.norm(frame.to_whitened(fitted.centre)))
+    return Place(frame, float(spread[-1]) ** 2, float(spread[0]) ** 2, offset)
+
+
+def _prove(posterior: Posterior, place: Place, order: int, weighted: bool) -> Proof:
+    size = posterior.layout.size
+    radii = place.offset + _LADDER * (math.sqrt(size) + 5) * math.sqrt(place.slowest)
+    prior, rows, switches, obstacle = None, None, np.zeros(len(radii), bool), ""
+    try:
+        prior, switches = bound_prior(posterior, place.frame, radii)
+    except Uncertifiable as error:
+        obstacle = f"`{error.operation}` has no rule"
+    if posterior.rows is not None:
+        try:
+            rows = bound_rows(posterior, place.frame, radii, order, weighted=weighted)
+            switches = switches | rows.switches
+        except Uncertifiable as error:
+            obstacle = f"`{error.operation}` has no rule"
+    total = None if obstacle else prior
+    if total is not None and rows is not None:
+        total = Sizes(*map(np.add, total, rows.total))
+    return Proof(radii, prior, rows, total, switches, obstacle)
+
+
+def _smoothness(posterior: Posterior, laplace: Laplace, proof: Proof) -> tuple[bool, str]:
+    """Whether the bulk is proved smooth, and a note. A kink or a jump that is found is refused."""
+    rung = _BULK + 1 if laplace.gaussian else -1
+    parts = {"prior": proof.prior}
+    if posterior.rows is not None:
+        parts["rows"] = proof.rows and proof.rows.total
+    doubtful = [
+        name
+        for name, sizes in parts.items()
+        if sizes is None or sizes.kink[rung] > 0 or proof.switches[rung]
+    ]
+    if doubtful:
+        refuse_roughness(posterior, laplace.frame, 3.0 if laplace.gaussian else 30.0, doubtful)
+    kink = np.inf if proof.total is None else proof.total.kink[_BULK]
+    if kink == 0 and not proof.switches[_BULK]:
+        return True, f"The density is proved smooth within {proof.radii[_BULK]:.3g} of the centre."
+    if proof.switches[_BULK] or kink < np.inf:
+        warn(
+            "The density has a `where`, `abs`, `max` or the like that may switch where there is "
+            "mass. A search found no kink or jump there, but one that it missed would bias "
+            "`scale`. Write the density with smooth functions to have it certified."
+        )
+    reason = proof.obstacle or "the bounds do not exclude a kink"
+    return False, f"A search found no kink or jump, but none is ruled out: {reason}."
+
+
+def _rises_enough(proof: Proof, gradient: np.ndarray, hessian: np.ndarray) -> bool:
+    """Whether 2U - ‖z‖²/2 provably rises by 30 + d from the centre to the edge of some ball."""
+    if proof.total is None or not np.isfinite(hessian).all():
+        return False
+    radius = proof.radii[:, None] * np.linspace(0.02, 1, 50)
+    third = np.where(proof.switches, np.inf, proof.total.third)[:, None]
+    rise = (np.linalg.eigvalsh(hessian)[0] - 0.5) * radius**2 - third * radius**3 / 3
+    return bool(np.any(rise - 2 * np.linalg.norm(gradient) * radius >= _RISE + len(gradient)))
+
+
+def _variant(options: Options, light_tails: bool, size: int, order: int) -> tuple[str, str]:
+    """The operator and the proposal. Left to itself, it picks a pair that converges to π."""
+    operator, proposal = options.operator, options.proposal
+    if operator == "auto":
+        free = options.weights != "positive" and options.rate is None
+        wide = proposal == "auto" and size > _BROWNIAN_LIMIT
+        langevin = free and not light_tails and (wide or proposal == "ou")
+        operator = "langevin" if langevin or proposal == "guided" else "killed"
+    if proposal == "auto" and operator == "langevin":
+        proposal = "guided" if order == 2 else "ou"
+    elif proposal == "auto":
+        proposal = "ou" if light_tails else "brownian"
+    return operator, proposal
+
+
+@jax.jit
+def _pilot(estimator: Laplacian, points: jax.Array, pull: Any, number: Any) -> Any:
+    """How far the rows move the killing rate, the Laplacian and the gradient at each point."""
+    draw = estimator.draw(jax.random.fold_in(jax.random.key(0), number), points)
+    _, gradient, laplacian, _ = draw.sure
+    first, second = draw.gradients
+    rate = killing_rate(points, first, second, draw.laplacian, pull)
+    rate -= killing_rate(points, gradient, gradient, laplacian, pull)
+    shift = jnp.linalg.norm((first + second) / 2 - gradient, axis=-1)
+    return jnp.abs(jnp.stack([rate, draw.laplacian - laplacian, shift]))
+
+
+def _noise(estimator: Laplacian, scheme: Scheme, place: Place, radii: np.ndarray) -> np.ndarray:
+    """The steady and singular rates that outweigh nearly all the rows' noise, at each radius."""
+    dtype, size = estimator.frame.centre.dtype, len(estimator.frame.centre)
+    generator, sizes = np.random.default_rng(0), []
+    for number, radius in enumerate(radii):
+        points = generator.standard_normal((_PILOT_DRAWS, size))
+        # A step ends a little farther out than it began.
+        points *= (radius + math.sqrt(place.unit) / 2) / np.linalg.norm(points, axis=1)[:, None]
+        sizes.append(_pilot(estimator, points.astype(dtype), dtype.type(scheme.pull), number))
+    seen = np.sort(np.nan_to_num(np.asarray(sizes, np.float64), nan=np.inf), axis=-1)[..., -2]
+    rate, laplacian, shift = np.maximum.accumulate(np.minimum(seen, 1e30), axis=0).T
+    return np.stack([1.5 * rate, 0 * rate] if scheme.killed else [laplacian, 1.5 * shift])
+
+
+def _certified_noise(order: int, envelope: Envelope, place: Place, radii: Any, size: int) -> Any:
+    """Roughly the rate that layers need for the rows' noise, at each radius."""
+    reach = jnp.asarray(1.1 * radii, envelope.radii.dtype)
+    shift, bend = np.asarray(
+        jax.jit(noise_limits, static_argnums=(0, 3))(order, envelope, reach, size)
+    )
+    with np.errstate(over="ignore"):
+        return (shift * (shift + radii / place.unit) + bend) / 2
+
+
+def _given_rate(rate: Any, posterior: Posterior) -> Any:
+    layout = posterior.layout
+    if not callable(rate):
+        return None if rate is None else layout.dtype.type(rate)
+
+    def of_free(free: jax.Array) -> jax.Array:
+        value = jnp.asarray(rate(layout.unflatten(free)[0]), free.dtype)
+        if value.size != 1:
+            raise ValueError(f"`rate` must return one number; it returned shape {value.shape}.")
+        return value.reshape(())
+
+    return hoist(of_free, jax.ShapeDtypeStruct((layout.size,), layout.dtype))
+
+
+def _estimator(
+    posterior: Posterior, frame: Frame, proof: Proof, options: Options, rows: Any
+) -> Laplacian:
+    """The estimator named in `options`, given the rows' gradient and Hessian at the centre."""
+    order = None if options.estimator == "full" else Subsample(options.estimator).order
+    table = UNIFORM if order is None or proof.rows is None else proof.rows.table or UNIFORM
+    gradient, hessian = rows
+    if order and not (np.isfinite(gradient).all() and np.isfinite(hessian).all()):
+        raise ValueError("The likelihood's derivatives are not finite at `centre`. Move it.")
+    kept = [np.zeros(()), gradient, np.trace(hessian), hessian]
+    kept = [
+        part if least <= (order or 0) else np.zeros_like(part)
+        for least, part in zip((0, 1, 1, 2), kept, strict=True)
+    ]
+    centre = Terms(*(jnp.asarray(np.asarray(part, frame.centre.dtype)) for part in kept))
+    data = None if posterior.rows is None else posterior.rows.stacked
+    parts = jax.device_put((posterior.potential, frame, data, table))
+    return Laplacian(*parts, centre, None, order, posterior.row_count, options.batch)
+
+
+def set_up(posterior: Posterior, laplace: Laplace, centre: Any, options: Options) -> Setup:
+    """Check that SCALE suits a target, and resolve the options. It depends on no key."""
+    size, count, dtype = posterior.layout.size, posterior.row_count, posterior.layout.dtype
+    asked, positive = options.estimator, options.weights == "positive"
+    if count == 0 and asked not in ("auto", "full"):
+        raise ValueError(
+            f"estimator={asked!r} draws rows, so it needs a pdjax.Model; a plain log-density has "
+            'only "full".'
+        )
+    name = asked if asked != "auto" else "cv2" if count > _FEW_ROWS else "full"
+    order = 2 if name == "full" else Subsample(name).order
+    place = _place(posterior, laplace, centre, options.whiten)
+    proof = _prove(posterior, place, order, name != "full" and not options.uniform_rows)
+    smooth, note = _smoothness(posterior, laplace, proof)
+    can_layer = smooth and proof.total is not None
+    if positive and not can_layer:
+        raise ValueError(
+            f'weights="positive" needs certified bounds on three derivatives. {note} Use '
+            'weights="signed", which needs none.'
+        )
+
+    whole, prior = posterior.expansion(place.frame), posterior.part_expansion(place.frame, None)
+    light_tails = _rises_enough(proof, *whole)
+    operator, proposal = _variant(options, light_tails, size, order)
+    options = dataclasses.replace(options, operator=operator, proposal=proposal, estimator=name)
+    scheme = Scheme(operator, proposal, positive, options.degrees_of_freedom)
+    notes, risky = [note], scheme.killed and proposal == "ou"
+    if risky and light_tails:
+        notes.append(
+            "The tails are proved light enough for the OU proposal on a ball around the centre. "
+            "That proof is local, and cannot see a distant mode."
+        )
+    elif risky:
+        notes.append("The OU proposal is not proved valid here, so the result is approximate.")
+        warn(
+            "The killed operator with the OU proposal settles on the wrong law if the tails are "
+            "heavier than N(0, 2I) in whitened coordinates, and that could not be ruled out. "
+            'Use proposal="auto", or operator="langevin".'
+        )
+
+    with np.errstate(invalid="ignore"):
+        of_rows = whole[0] - prior[0], whole[1] - prior[1]
+    estimator = _estimator(posterior, place.frame, proof, options, of_rows)
+    envelope = None
+    if positive:
+        ratio = proof.rows.ratio if proof.rows else Sizes(*np.zeros((6, len(proof.radii))))
+        limits = np.stack([ratio.first, ratio.bend, ratio.third], axis=1)
+        limits[proof.switches | (ratio.kink > 0)] = np.inf
+        grain = 2 * place.frame.resolution(dtype) * math.sqrt(size * max(place.slowest, 1))
+        with np.errstate(over="ignore"):
+            envelope = Envelope(proof.radii.astype(dtype), limits.astype(dtype), dtype.type(grain))
+
+    bulk = place.offset + (math.sqrt(size) + 1.5) * math.sqrt(place.slowest)
+    radii = np.append(0, bulk * np.geomspace(0.2, 40, 24))
+    noise, reach = np.zeros((2, len(radii))), None
+    if name != "full" and (positive or options.rate is None):
+        if envelope is not None:
+            cost, limit = _certified_noise(order, envelope, place, radii, size), 10.0 * count
+        else:
+            noise = _noise(estimator, scheme, place, radii)
+            # Noise that is cheap to outweigh still spreads the weights, so its rate is capped.
+            cost, limit = noise[0] + 2 * noise[1] ** 2, np.clip(count / 2, 50, 300) + count / 30
+        limit = min(limit, _DEAREST) if asked in ("auto", "hybrid") else _DEAREST
+        affordable = cost * place.unit <= limit
+        reach = radii[affordable].max(initial=0)
+        if asked == "auto" and reach < bulk:
+            options, reach = dataclasses.replace(options, estimator="full"), None
+            estimator = _estimator(posterior, place.frame, proof, options, of_rows)
+        elif not positive and laplace.gaussian and light_tails and reach > 3 * bulk:
+            reach = None  # no particle goes there, so the branch need not be compiled
+        if reach is not None:
+            estimator = dataclasses.replace(estimator, reach=dtype.type(reach))
+            notes.append(f"Every row is read beyond {reach:.3g} from the centre.")
+
+    floor = (1.0 if light_tails and scheme.pull else 4.0) / place.unit
+    numbers = (np.asarray(part, dtype) for part in (floor, place.unit, radii, *noise))
+    rates = Rates(*numbers, _given_rate(options.rate, posterior), envelope)  # type: ignore[call-arg]
+    certified = smooth and (light_tails or not risky)
+    can_layer &= scheme.killed and proposal != "student"
+    return Setup(
+        scheme, estimator, jax.device_put(rates), options, place, certified, can_layer, tuple(notes)
+    )
