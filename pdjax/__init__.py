@@ -1,6 +1,6 @@
 """Continuous-time Monte Carlo with piecewise deterministic Markov processes."""
 
-from pdjax import mcmc, smc
+from pdjax import mcmc, plots, smc
 from pdjax.core.errors import SamplingError, SamplingWarning
 from pdjax.estimators.options import Subsample
 from pdjax.pdmp.clock import Bound
@@ -25,6 +25,7 @@ __all__ = [
     "interval",
     "mcmc",
     "ordered",
+    "plots",
     "positive",
     "sample",
     "scale",
