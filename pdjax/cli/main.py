@@ -1,0 +1,59 @@
+"""The command line's arguments and exit codes."""
+
+import argparse
+import io
+import pathlib
+import sys
+from collections.abc import Sequence
+
+import pdjax
+from pdjax.cli import cache
+from pdjax.cli.demo import demo
+from pdjax.cli.output import Refused, reporting_warnings
+from pdjax.cli.run import run
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="pdjax", description=pdjax.__doc__)
+    parser.add_argument("--version", action="version", version=f"pdjax {pdjax.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    shown = commands.add_parser("demo", help="fit 327,346 flights with sample and with scale")
+    shown.add_argument("--seed", type=int, default=0, help="fixes the result (default: 0)")
+    configured = commands.add_parser("run", help="run a TOML config")
+    configured.add_argument("config", type=pathlib.Path, metavar="CONFIG")
+    for command, name in [(shown, "demo"), (configured, "<the config's name>")]:
+        command.add_argument(
+            "--output",
+            type=pathlib.Path,
+            metavar="FOLDER",
+            help=f"a new or empty folder (default: results/{name}, numbered if that is taken)",
+        )
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command. The code is 1 for a failed run, and 2 for a refused request."""
+    given = _parser().parse_args(arguments)
+    try:
+        with reporting_warnings() as doubts:
+            if given.command == "demo":
+                demo(given.seed, given.output)
+            else:
+                run(given.config, given.output, doubts)
+    except (Refused, pdjax.SamplingError) as error:
+        print(f"pdjax: error: {error}", file=sys.stderr)
+        return 2 if isinstance(error, Refused) else 1
+    except KeyboardInterrupt:
+        print("pdjax: interrupted", file=sys.stderr)
+        return 130
+    return 0
+
+
+def program() -> int:
+    """`main`, after the settings that only the owner of a process may make."""
+    for stream in sys.stdout, sys.stderr:
+        if isinstance(stream, io.TextIOWrapper):
+            # Names and messages hold letters that some consoles lack.
+            stream.reconfigure(errors="replace", line_buffering=True)
+    cache.enable()
+    return main()

@@ -1,0 +1,69 @@
+"""Results as text and as a picture, for either sampler."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+_MOST_PANELS = 12
+
+
+def diagnostics(result: Any) -> dict[str, Any]:
+    """The diagnostics in plain Python types."""
+    fields = dataclasses.asdict(result.diagnostics).items()
+    return {name: value.item() if hasattr(value, "item") else value for name, value in fields}
+
+
+def describe(result: Any, seconds: float) -> str:
+    """The summary, then what was chosen and what it cost."""
+    found = diagnostics(result)
+    choices = ["method", "operator", "proposal", "estimator", "weights", "bound"]
+    chosen = ", ".join(f"{name} {found[name]}" for name in choices if name in found)
+    return (
+        f"{result.summary()}\n"
+        f"{chosen}; {'certified' if found['certified'] else 'not certified'}, "
+        f"{found['violations']:,} violations\n"
+        f"{seconds:.1f} s, set-up and compiling included; "
+        f"{found['rows_read']:,} rows read after set-up"
+    )
+
+
+def _weighted_points(result: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Points of shape (count, parameter), in the summary's order, and weights that sum to 1."""
+    if hasattr(result, "draws"):
+        leaves = jax.tree.leaves(result.draws)
+        weights = np.ones(leaves[0].shape[:2])
+    else:
+        history = result.history
+        kept = history.times > result.diagnostics.burn_in
+        leaves = [np.asarray(leaf)[kept] for leaf in jax.tree.leaves(history.particles)]
+        weights = history.weights[kept].astype(np.float64)
+    points = np.hstack([np.reshape(leaf, (weights.size, -1)) for leaf in leaves], dtype=np.float64)
+    return points, weights.ravel() / weights.sum()
+
+
+def marginals(results: dict[str, Any]) -> Any:
+    """A figure of the first parameters' histograms, with a line for each labelled result."""
+    from matplotlib.figure import Figure
+
+    summary = next(iter(results.values())).summary()
+    names = summary.names[:_MOST_PANELS]
+    across = min(len(names), 4)
+    down = -(-len(names) // across)
+    figure = Figure(figsize=(1 + 2.4 * across, 0.5 + 2 * down), layout="constrained")
+    clouds = {label: _weighted_points(result) for label, result in results.items()}
+    first = next(iter(clouds.values()))[0]
+    for column, name in enumerate(names):
+        panel = figure.add_subplot(down, across, column + 1)
+        values = first[np.isfinite(first[:, column]), column]
+        span = tuple(np.quantile(values, [0.0005, 0.9995])) if len(values) else (0, 1)
+        edges = np.histogram_bin_edges(values, 25, span)
+        for label, (points, weights) in clouds.items():
+            mass = np.histogram(points[:, column], edges, weights=weights)[0]
+            panel.stairs(mass / np.diff(edges), edges, label=label, linewidth=1.5)
+        panel.set_xlabel(name, parse_math=False)
+        panel.set_yticks([])
+        panel.locator_params(axis="x", nbins=3)
+    figure.legend(*panel.get_legend_handles_labels(), loc="outside upper center", ncols=2)
+    return figure

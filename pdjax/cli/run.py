@@ -1,0 +1,139 @@
+"""`pdjax run`: from a config to a folder of results."""
+
+import dataclasses
+import importlib.metadata
+import json
+import pathlib
+import platform
+import sys
+import time
+import traceback
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+import pdjax
+from pdjax.cli import report
+from pdjax.cli.config import Config, as_text, read, resolve
+from pdjax.cli.loading import named_function
+from pdjax.cli.output import Refused, new_folder, require
+
+_SETTINGS = "settings.toml"
+
+
+def _versions() -> dict[str, str]:
+    others = {name: importlib.metadata.version(name) for name in ["jaxlib", "numpy", "optax"]}
+    own = {"pdjax": pdjax.__version__, "python": platform.python_version(), "jax": jax.__version__}
+    return own | others | {"backend": jax.default_backend()}
+
+
+def _write(path: pathlib.Path, text: str) -> None:
+    path.write_text(text, encoding="utf-8")
+
+
+def _inputs(made: Any, config: Config) -> dict[str, Any]:
+    """The sampler's arguments that come from the model's function."""
+    if isinstance(made, tuple) and len(made) == 2:
+        made = dict(zip(["target", "init"], made, strict=True))
+    inputs = made if isinstance(made, dict) else {"target": made}
+    if inputs.get("target") is None or "key" in inputs:
+        raise Refused(
+            "`model` must return a target, a pair (target, init), or a dict of the sampler's "
+            "arguments that has `target` and no `key`."
+        )
+    if both := [name for name in config.options if name in inputs]:
+        raise Refused(f"`options.{both[0]}` is also returned by the model's function. Keep one.")
+    return inputs
+
+
+def _fit(
+    config: Config, function: Callable[..., Any], folder: pathlib.Path, doubts: list[str]
+) -> None:
+    sampler = getattr(pdjax, str(config.sampler))
+    options = resolve("options", config.options, sampler, ["target", "key"])
+    inputs = _inputs(function(**config.arguments), config)
+    options = {name: value for name, value in options.items() if name not in inputs}
+    _write(folder / _SETTINGS, as_text(dataclasses.replace(config, options=options)))
+    began = time.perf_counter()
+    try:
+        result = sampler(**inputs, **options, key=jax.random.key(config.seed))
+    except pdjax.SamplingError as error:
+        if error.partial is not None:
+            error.partial.save(folder / "partial.npz")
+        raise
+    seconds = time.perf_counter() - began
+
+    # The dearest thing first, so that no later failure can lose it.
+    result.save(folder / "result.npz")
+    text = report.describe(result, seconds)
+    _write(folder / "summary.txt", "\n".join([text, *(f"warning: {d}" for d in doubts), ""]))
+    print(text)
+    found = report.diagnostics(result) | {"seconds": seconds, "warnings": doubts}
+    _write(folder / "diagnostics.json", json.dumps(found, indent=2) + "\n")
+    report.marginals({str(config.sampler): result}).savefig(folder / "posterior.png")
+    if config.sampler == "sample":
+        pdjax.plots.traces(result).savefig(folder / "traces.png")
+
+
+def _is_from_pdjax(error: Exception) -> bool:
+    """Whether pdjax raised it. A fault in the user's own code needs its traceback."""
+    last = traceback.extract_tb(error.__traceback__)[-1].filename
+    return pathlib.Path(last).is_relative_to(pathlib.Path(pdjax.__file__).parent)
+
+
+def _experiment(config: Config, function: Callable[..., Any], folder: pathlib.Path) -> None:
+    _write(folder / _SETTINGS, as_text(config))
+    text = function(folder=folder, key=jax.random.key(config.seed), **config.arguments)
+    if text is not None:
+        _write(folder / "summary.txt", f"{text}\n")
+        print(text)
+
+
+def _record_failure(error: BaseException, folder: pathlib.Path) -> None:
+    """Keep whatever was made, marked as failed. A run that never began leaves nothing."""
+    began = any(path.name != _SETTINGS for path in folder.iterdir())
+    if began or isinstance(error, pdjax.SamplingError):
+        _write(folder / "error.txt", "".join(traceback.format_exception_only(error)))
+        print(f"What was made before the failure is in {folder}", file=sys.stderr)
+    else:
+        (folder / _SETTINGS).unlink(missing_ok=True)
+
+
+def _run(path: pathlib.Path, output: pathlib.Path | None, doubts: list[str]) -> None:
+    config, versions = read(path), _versions()
+    require("plot", "matplotlib")
+    for name, earlier in config.versions.items():
+        if versions.get(name, earlier) != earlier:
+            print(f"pdjax: note: {name} was {earlier} and is {versions[name]}", file=sys.stderr)
+    key = "model" if config.model is not None else "experiment"
+    with (
+        jax.enable_x64(config.precision == "float64"),
+        named_function(key, getattr(config, key), path.parent) as (function, reference),
+        new_folder(output, path.stem) as folder,
+    ):
+        supplied = [] if key == "model" else ["folder", "key"]
+        arguments = resolve("arguments", config.arguments, function, supplied)
+        changes: dict[str, Any] = {key: reference, "arguments": arguments, "versions": versions}
+        config = dataclasses.replace(config, **changes)
+        try:
+            if key == "model":
+                _fit(config, function, folder, doubts)
+            else:
+                _experiment(config, function, folder)
+        except BaseException as error:
+            _record_failure(error, folder)
+            raise
+        print(f"Written to {folder}")
+
+
+def run(path: pathlib.Path, output: pathlib.Path | None, doubts: list[str]) -> None:
+    """Run the config at `path`. `doubts` is the list that warnings are being collected in."""
+    try:
+        _run(path, output, doubts)
+    except Refused as error:
+        raise Refused(f"{path}: {error}") from error
+    except (ValueError, TypeError, ImportError) as error:
+        if not _is_from_pdjax(error):
+            raise
+        raise Refused(f"{path}: {error}") from error
