@@ -1,1 +1,1 @@
-"""Long studies and speed comparisons. Run each from the checkout, as `python -m benchmarks.NAME`."""
+"""Long studies and speed comparisons. Run each as `python -m benchmarks.NAME`."""
