@@ -98,13 +98,17 @@ def _average(weight: jax.Array, values: jax.Array) -> tuple[jax.Array, jax.Array
     """The mean of W·f - (W - 1)·c, where c is the mean of f over the other particles.
 
     It is unbiased because E[W] = 1, and its error does not grow if a constant is added to f.
+    Also gives its standard error and, where terms are heavy-tailed, the largest one's share.
     """
     size = len(values)
     weight = weight.reshape((size,) + (1,) * (values.ndim - 1))
     centre = values[0] + (values - values[0]).mean(axis=0)
     value = centre + ((weight - 1) * (values - centre)).sum(axis=0) / (size - 1)
-    error, share = _standard_error(weight * (values - centre))
-    return value, error, share
+    terms = weight * (values - centre)
+    error, share = _standard_error(terms)
+    # The index alone would mistake the two levels of an indicator for a heavy tail.
+    tails = jax.vmap(cis_checks.tail_index, 1)(jnp.log(jnp.abs(terms)).reshape(size, -1))
+    return value, error, jnp.where(tails > cis_checks.HEAVY_TAIL, share.ravel(), 0)
 
 
 class CisResult:
@@ -229,7 +233,7 @@ class CisResult:
                 f"`f` is NaN or overflows at x = {self._shape.describe(points[worst])}. Particles "
                 "can land where the process itself cannot, so make `f` finite everywhere."
             )
-        if np.max(share, initial=0) > 0.8 and len(points) >= 100:
+        if np.max(share, initial=0) > 0.15 and len(points) >= 100:
             warn(
                 f"One particle gives {np.max(share):.0%} of this estimate's variance: w·f is "
                 f"heavy-tailed, so do not believe the standard error. {cis_checks.REMEDY}"

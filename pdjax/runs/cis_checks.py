@@ -33,8 +33,8 @@ _ADVICE = {
     Status.BAD_WEIGHTS: "the weights overflowed. Shorten `time`, or raise `events`",
 }
 REMEDY = (
-    "Raise `events` or `particles`, shorten `time`, or change coordinates so that the noise "
-    "varies less with the position."
+    "Raise `particles`, `events` or `max_events`, shorten `time`, or change coordinates so "
+    "that the noise varies less with the position."
 )
 
 

@@ -27,7 +27,7 @@ def _is_array(node: Any) -> bool:
 
 def _real(name: str, leaf: Any) -> jax.Array:
     try:
-        array = jnp.asarray(leaf if is_traced(leaf) or _is_array(leaf) else np.asarray(leaf))
+        array = jnp.asarray(leaf if is_traced(leaf) else np.asarray(leaf))
     except (TypeError, ValueError) as error:
         raise TypeError(f"`{name}` must hold real numbers; got {leaf!r}.") from error
     if jnp.iscomplexobj(array):

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from pdjax.core import randomness
 from pdjax.core.status import Status, flag
 from pdjax.smc import euler, loop, weights
-from pdjax.smc.euler import Diffusion, Local, congruent, dot
+from pdjax.smc.euler import Diffusion, Local, congruent
 from pdjax.smc.guide import Guide, guided_noise
 from pdjax.smc.importance import draw_gap
 
@@ -40,13 +40,13 @@ def _choose_pace(
         steps = jax.random.normal(key, (2, y.size), y.dtype)
 
     def changes(step: jax.Array) -> jax.Array:
-        x = y + gap * at.velocity + jnp.sqrt(gap) * dot(at.root, step)
-        drift = dot(at.whiten, model.velocity(x) - at.velocity)
+        x = y + gap * at.velocity + jnp.sqrt(gap) * (at.root @ step)
+        drift = at.whiten @ (model.velocity(x) - at.velocity)
         noise = congruent(at.whiten, model.covariance(x) - at.covariance)
         return jnp.stack([jnp.sum(drift**2), jnp.sum(noise**2)]) / gap
 
     drift, noise = jax.vmap(changes)(jnp.concatenate([steps, -steps])).mean(axis=0)
-    wanted = 8 * jnp.sqrt(drift) + jnp.minimum(16 * drift + 100 * noise * (1 + noise), ample)
+    wanted = 8 * jnp.sqrt(drift) + jnp.minimum(16 * drift + 30 * noise * (1 + noise), ample)
     # A probe that left the model's domain calls for shorter steps.
     wanted = jnp.where(jnp.isfinite(wanted), wanted, 4 * last)
     return jnp.clip(jnp.maximum(wanted, 0.7 * last), FEWEST_EVENTS, 1e12)
@@ -95,7 +95,7 @@ def simulate(
         else:
             noise, log_ratio = guided_noise(step_key, toward[1], at, offset, draw, gap, remaining)
         log_ratio += euler.log_skew(at, noise, gap)
-        moved = offset + gap * at.velocity + jnp.sqrt(gap) * dot(at.root, noise)
+        moved = offset + gap * at.velocity + jnp.sqrt(gap) * (at.root @ noise)
         excess = euler.rho(model, at, centre + jnp.where(event, moved, offset), noise, gap)
         factor = 1 + jnp.where(event, excess, 0) / hazard
         log_factor, sign = weights.split_sign(factor)

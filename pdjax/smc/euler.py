@@ -37,7 +37,7 @@ class Diffusion(NamedTuple):
 
     def covariance(self, x: jax.Array) -> jax.Array:
         noise = self.noise(x)
-        return self.time * dot(noise, noise.T)
+        return self.time * (noise @ noise.T)
 
 
 class Local(NamedTuple):
@@ -48,14 +48,6 @@ class Local(NamedTuple):
     root: jax.Array  # C
     whiten: jax.Array  # C⁻¹
     slopes: jax.Array | None  # [k] is the derivative of Σ along column k of C, whitened
-
-
-def dot(left: jax.Array, right: jax.Array) -> jax.Array:
-    """`left @ right`. Under `vmap`, tiny products are far quicker written out."""
-    if left.shape[-1] > _SMALL or right.ndim > 2:
-        return left @ right
-    left = left[..., None, :] if right.ndim == 2 else left
-    return sum(left[..., k] * right[k] for k in range(right.shape[0]))  # type: ignore[return-value]
 
 
 def factor(covariance: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -77,7 +69,7 @@ def factor(covariance: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 def congruent(matrix: jax.Array, inner: jax.Array) -> jax.Array:
-    return dot(dot(matrix, inner), matrix.T)
+    return matrix @ inner @ matrix.T
 
 
 def local(model: Diffusion, y: jax.Array) -> tuple[Local, jax.Array]:
@@ -99,9 +91,9 @@ def local(model: Diffusion, y: jax.Array) -> tuple[Local, jax.Array]:
 def _cubic(slopes: jax.Array, noise: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
     """a(ξ) = ¼ Σ slopes[i, j, k]·Hᵢⱼₖ(ξ) for Hermite polynomials H, with gradient and Hessian."""
     tensor = (slopes + slopes.transpose(1, 2, 0) + slopes.transpose(2, 0, 1)) / 12
-    matrix, trace = dot(tensor, noise), jnp.trace(tensor, axis1=1, axis2=2)
-    vector = dot(matrix, noise)
-    return dot(vector - 3 * trace, noise), 3 * (vector - trace), 6 * matrix
+    matrix, trace = tensor @ noise, jnp.trace(tensor, axis1=1, axis2=2)
+    vector = matrix @ noise
+    return (vector - 3 * trace) @ noise, 3 * (vector - trace), 6 * matrix
 
 
 def log_skew(at: Local, noise: jax.Array, gap: jax.Array) -> jax.Array:
@@ -143,22 +135,22 @@ def rho(model: Diffusion, at: Local, x: jax.Array, noise: jax.Array, gap: jax.Ar
 
     def column(x: jax.Array, axis: jax.Array) -> jax.Array:
         sigma = model.noise(x)
-        return model.time * dot(sigma, dot(axis, sigma))
+        return model.time * (sigma @ (axis @ sigma))
 
     def flux(x: jax.Array, axis: jax.Array) -> jax.Array:
-        return dot(axis, 0.5 * _divergence(column, x) - model.velocity(x))
+        return axis @ (0.5 * _divergence(column, x) - model.velocity(x))
 
     root_gap = jnp.sqrt(gap)
     change = congruent(at.whiten, model.covariance(x) - at.covariance)
-    shift = dot(at.whiten, _divergence(column, x) - model.velocity(x) + at.velocity)
-    spread = dot(noise, dot(change, noise)) - jnp.trace(change)
-    plain = spread / (2 * gap) - dot(shift, noise) / root_gap + _divergence(flux, x)
+    shift = at.whiten @ (_divergence(column, x) - model.velocity(x) + at.velocity)
+    spread = noise @ (change @ noise) - jnp.trace(change)
+    plain = spread / (2 * gap) - shift @ noise / root_gap + _divergence(flux, x)
     if at.slopes is None:
         return plain
 
     # The product rule, for the skew g: ∇g/g = (1 - tanh)∇u, where u = √s·a.
     cubic, gradient, hessian = _cubic(at.slopes, noise)
-    tanh, pushed = jnp.tanh(root_gap * cubic), dot(change, gradient)
-    singular = 0.5 * jnp.sum(change * hessian) - dot(noise, pushed) - 2 * cubic
-    regular = dot(shift, gradient) - tanh * dot(gradient, gradient + pushed)
+    tanh, pushed = jnp.tanh(root_gap * cubic), change @ gradient
+    singular = 0.5 * jnp.sum(change * hessian) - noise @ pushed - 2 * cubic
+    regular = shift @ gradient - tanh * (gradient @ (gradient + pushed))
     return plain + (1 - tanh) * (singular / root_gap + regular)

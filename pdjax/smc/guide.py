@@ -13,7 +13,7 @@ import jax.numpy as jnp
 
 from pdjax.core import randomness
 from pdjax.smc import euler
-from pdjax.smc.euler import Diffusion, Local, dot
+from pdjax.smc.euler import Diffusion, Local
 
 _KNOTS = 256
 
@@ -73,7 +73,7 @@ def _after(guide: Guide, time: jax.Array) -> Guide:
 
 
 def _log_normal(noise: jax.Array) -> jax.Array:
-    return -0.5 * (dot(noise, noise) + noise.size * math.log(2 * math.pi))
+    return -0.5 * (noise @ noise + noise.size * math.log(2 * math.pi))
 
 
 def guided_noise(
@@ -93,11 +93,11 @@ def guided_noise(
     last = gap >= left
     rest = jnp.where(last, left, left - gap)
     mean, ahead = offset + gap * at.velocity, _after(guide, rest)
-    scale = dot(euler.factor(ahead.shape)[1], at.whiten) * jax.lax.rsqrt(rest)
-    miss = dot(scale, dot(ahead.flow, mean) + rest * ahead.shift)
-    gain = jnp.sqrt(gap) * dot(scale, dot(ahead.flow, at.root))
+    scale = euler.factor(ahead.shape)[1] @ at.whiten * jax.lax.rsqrt(rest)
+    miss = scale @ (ahead.flow @ mean + rest * ahead.shift)
+    gain = jnp.sqrt(gap) * (scale @ (ahead.flow @ at.root))
     identity = jnp.eye(draw.size, dtype=draw.dtype)
-    narrow = euler.factor(identity + dot(gain.T, gain))[1]
+    narrow = euler.factor(identity + gain.T @ gain)[1]
 
     # Σ may grow along a long step, so such steps are sometimes drawn twice as wide.
     chance = gap / left / 4
@@ -107,8 +107,8 @@ def guided_noise(
         jnp.log1p(-chance) + _log_normal(draw),
         jnp.log(chance) + _log_normal(draw / 2) - draw.size * math.log(2),
     )
-    passing = dot(draw - dot(narrow, dot(miss, gain)), narrow)
-    landing = -dot(at.whiten, mean) * jax.lax.rsqrt(gap)
+    passing = (draw - narrow @ (miss @ gain)) @ narrow
+    landing = -(at.whiten @ mean) * jax.lax.rsqrt(gap)
     noise = jnp.where(last, landing, passing)
     volume = jnp.where(last, jnp.diag(at.whiten) * jax.lax.rsqrt(gap), jnp.diag(narrow))
     return noise, _log_normal(noise) + jnp.sum(jnp.log(volume)) - jnp.where(last, 0, log_guide)
