@@ -133,6 +133,11 @@ def _frozen(node: Node, u: Bound) -> Bound:
     return steps(u.flat.lower, u.flat.upper)
 
 
+@rule(ELEMENTWISE, "unknown")
+def _unknown(node: Node, u: Bound) -> Bound:
+    return values.lift(np.asarray(np.nan, node.dtype))
+
+
 def _choose(condition: Any, yes: Bound, no: Bound) -> Bound:
     """A selection by a constant, which is linear."""
     lower = jnp.where(condition, yes.lower, no.lower)
@@ -141,7 +146,7 @@ def _choose(condition: Any, yes: Bound, no: Bound) -> Bound:
     return Bound(
         lower,
         upper,
-        *(where(condition, getattr(yes, name), getattr(no, name)) for name in values.SIZES),
+        **{name: where(condition, getattr(yes, name), getattr(no, name)) for name in values.SIZES},
         slope=where(condition, *slopes),
         radius=no.radius if yes.slope is None else yes.radius,
     )

@@ -17,7 +17,11 @@ from pdjax.bounds.graph import Graph, Node, View, leaf, make, trace, unclose, vi
 
 _JAX = os.path.dirname(jax.__file__) + os.sep
 # `defjvps` hides the author of a rule behind JAX's own wrapper, so these are compared whole.
-_WRAPPED = {"relu": jax.nn.relu, "relu6": jax.nn.relu6, "logit": jax.scipy.special.logit}
+_WRAPPED: dict[str, Any] = {
+    "relu": jax.nn.relu,
+    "relu6": jax.nn.relu6,
+    "logit": jax.scipy.special.logit,
+}
 # Elsewhere in JAX, as in `custom_root`, a rule of its own may call the user's code.
 _LIBRARY = tuple(
     os.path.join(_JAX, "_src", *place.split("/"))

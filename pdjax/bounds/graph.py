@@ -6,7 +6,7 @@ Nested `jit`s are inlined and repeated expressions are shared. Nothing is evalua
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -112,7 +112,7 @@ class Graph:
         def read(atom: Any) -> Node:
             if not isinstance(atom, Literal):
                 return nodes[atom]
-            node = literal(atom.val, atom.aval.dtype)
+            node = literal(atom.val, cast(Any, atom.aval).dtype)
             key = (node.value.tobytes(), node.dtype, node.shape)
             return self.shared.setdefault(key, [node])[0]
 
@@ -126,7 +126,9 @@ class Graph:
         self.names.update((op, str(params.get("name"))))
         if op in _BODIES and _BODIES[op] in params:
             return self.inline(params[_BODIES[op]], inputs)
-        if op == "convert_element_type" and params["new_dtype"] == inputs[0].dtype:
+        if op == "copy" or (
+            op == "convert_element_type" and params["new_dtype"] == inputs[0].dtype
+        ):
             return inputs
         key: Any = (equation.primitive, *inputs, *params.items())
         try:

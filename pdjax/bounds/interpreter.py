@@ -71,10 +71,11 @@ def enclose(function: Callable[..., Any], center: Any, radius: Any, *args: Any) 
     slope = jnp.eye(len(center), dtype=center.dtype)
     with np.errstate(all="ignore"):
         (result,) = interpret(prune(closed), [Bound(center, center, slope=slope, radius=radius)])
-        return _report(lift(result).flat)
+        return report(lift(result).flat)
 
 
-def _report(u: Bound) -> Enclosure:
+def report(u: Bound) -> Enclosure:
+    """What a flat value promises, with everything unknown made infinite."""
     lower, upper = jnp.asarray(u.lower), jnp.asarray(u.upper)
     zero = jnp.zeros_like(lower)
     switches = jnp.zeros(lower.shape, bool) if u.gap is None else u.gap != 0

@@ -18,7 +18,7 @@ from pdjax.bounds.values import SIZES, Bound, fit, lift, with_logarithm
 
 MOVES = (
     *("arrange", "broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "slice", "tile"),
-    *("concatenate", "stack", "split", "unstack", "pad", "copy", "device_put", "name", "stage"),
+    *("concatenate", "stack", "split", "unstack", "pad", "device_put", "name", "stage"),
     *("gather", "dynamic_slice", "dynamic_update_slice", "scatter", "real"),
     *("sharding_constraint", "optimization_barrier", "pvary"),
 )

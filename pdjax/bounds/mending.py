@@ -1,4 +1,4 @@
-"""Make autodiff right at the one point where a hand-written softplus misleads it."""
+"""Respell the expressions on which autodiff strays from the derivative that is bounded."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -7,22 +7,25 @@ import jax
 
 from pdjax.bounds.calls import call_name, explain
 from pdjax.bounds.graph import Graph, Node, leaf, walk
-from pdjax.bounds.patterns import recognise, sums
+from pdjax.bounds.patterns import algebra, recognise, sums
+
+_PATTERNS = (sums.softplus_sum, algebra.complement)
 
 
 def _explain(graph: Graph, call: Node) -> Sequence[Node] | None:
-    """Open only the calls that a softplus is made of, so that others keep their derivatives."""
-    if call.op != "custom_jvp_call" or call_name(call) not in ("relu", "xlog1py"):
+    """Open only the calls that the patterns look into, so that others keep their derivatives."""
+    if call.op != "custom_jvp_call" or call_name(call) not in ("relu", "xlog1py", "_ndtr"):
         return None
     return explain(graph, call)
 
 
 def mend(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The same function, with each max(x, 0) + log1p(exp(-|x|)) replaced by a true softplus.
+    """The same function of (position, *args), with two expressions respelled for autodiff.
 
-    That sum is smooth, and `enclose` bounds it so. But at x = 0 exactly, autodiff combines
-    one-sided derivatives of its two terms and returns 0, not 1/2. The first argument is the
-    position. A function without such a sum is called as it is.
+    max(x, 0) + log1p(exp(-|x|)) is smooth, and `enclose` bounds it so. But at x = 0 exactly,
+    autodiff combines one-sided derivatives and returns 0, not 1/2: it becomes softplus(x).
+    And 1 - p loses every digit as a logistic or normal probability p(x) nears 1: it becomes
+    p(-x). A function with neither is called as it is.
     """
 
     def mended(position: Any, *args: Any) -> Any:
@@ -34,7 +37,7 @@ def mend(function: Callable[..., Any]) -> Callable[..., Any]:
         found: list[Node] = []
 
         def restate(node: Node) -> Node | None:
-            better = recognise(node, graph.names, [sums.softplus_sum]) if node.varies else None
+            better = recognise(node, graph.names, _PATTERNS) if node.varies else None
             found.extend([better] if better else [])
             return better
 

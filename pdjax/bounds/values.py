@@ -170,7 +170,7 @@ def add(u: Bound, w: Bound) -> Bound:
     return Bound(
         lower,
         lower if u.exact and w.exact else u.upper + w.upper,
-        *(plus(getattr(u, name), getattr(w, name)) for name in SIZES),
+        **{name: plus(getattr(u, name), getattr(w, name)) for name in SIZES},
         slope=plus(raise_rank(u.slope, lower.ndim), raise_rank(w.slope, lower.ndim)),
         radius=w.radius if u.slope is None else u.radius,
     )
@@ -192,7 +192,7 @@ def scale(u: Bound, factor: Any, by: Callable[[Any, Any], Any] = operator.mul) -
     """`u` times a constant, or divided by it."""
     lower, upper = u.ends(lambda end: by(end, factor)).values()
     if isinstance(factor, (int, float, np.ndarray, np.generic)) and np.ndim(factor) == 0:
-        lower, upper = (lower, upper) if factor > 0 else (upper, lower)
+        lower, upper = (lower, upper) if float(factor) > 0 else (upper, lower)
     elif not u.exact:
         lower, upper = jnp.minimum(lower, upper), jnp.maximum(lower, upper)
     size = cache(lambda: abs(factor))

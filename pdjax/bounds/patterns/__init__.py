@@ -15,7 +15,7 @@ Pattern = Callable[[View, set[str]], View | None]
 
 _PATTERNS: Sequence[Pattern] = (
     *(units.unit, shifts.normalised, sums.softplus_sum, sums.gamma_sum),
-    *(algebra.square, algebra.share, algebra.complement, algebra.log_of_sum),
+    *(algebra.square, algebra.share, algebra.complement, algebra.log_of_sum, algebra.whole),
     *(selections.selection, selections.gated_product),
 )
 

@@ -1,6 +1,6 @@
 """Expressions that use one value twice, which interval arithmetic alone takes for two values."""
 
-from pdjax.bounds.graph import View
+from pdjax.bounds.graph import View, view
 from pdjax.bounds.patterns.building import build, orders, same
 from pdjax.bounds.patterns.units import unit
 
@@ -63,3 +63,23 @@ def log_of_sum(x: View, names: set[str]) -> View | None:
         inner = next((b for a, b in orders(x.operands()[0], "add") if a.number == 1), None)
     root = inner and _root(inner)
     return build("log1p_square", root) if root else None
+
+
+def _sum_to_one(p: View, q: View) -> bool:
+    if p.op == q.op == "select_n":
+        left, right = p.operands(), q.operands()
+        return left[0] == right[0] and all(map(_sum_to_one, left[1:], right[1:]))
+    if q.op == "sub" and q.operands()[0].number == 1:
+        return q.operands()[1] == p
+    return p.number == q.number == 0.5
+
+
+def whole(x: View, names: set[str]) -> View | None:
+    """sum(stack([p, 1 - p])), which NumPyro's Beta compares with 1."""
+    if x.op != "reduce_sum" or len(x.node.params["axes"]) != 1:
+        return None
+    (pair,), (axis,) = x.node.inputs, x.node.params["axes"]
+    if pair.op != "stack" or pair.params["axis"] != axis or len(pair.inputs) != 2:
+        return None
+    p, q = (view(part, x.axes) for part in pair.inputs)
+    return build("add", 1.0, build("mul", 0.0, p)) if _sum_to_one(p, q) else None

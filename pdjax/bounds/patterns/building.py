@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy import special
 
@@ -16,13 +17,14 @@ _APPLY: dict[str, Callable[..., Any]] = {
     "ndtr": special.ndtr,
     "log_ndtr": special.log_ndtr,
     "frozen": lambda x: x,
+    "unknown": lambda x: x * np.nan,
     "guard": jnp.where,
     "div": lax.div,
     "sqrt": lax.sqrt,
     "log1p_square": lambda x: jnp.log1p(x * x),
     "splice": lambda condition, no, yes, *_: lax.select_n(condition, no, yes),
     "share": lambda u, w: u / (u + w),
-    "complement": lambda p, q: 1 - p,
+    "complement": lambda p, q: q,
     "log_rising": lambda x, shift: lax.lgamma(x + shift) - lax.lgamma(x),
 }
 

@@ -41,13 +41,20 @@ def _splice(condition: View, no: View, yes: View) -> View | None:
     return build("splice", condition, no, yes, moving, level, *cases)
 
 
+def _is_equality(x: View) -> bool:
+    return x.op == "eq" or (x.op == "or" and all(map(_is_equality, x.operands())))
+
+
 def selection(x: View, names: set[str]) -> View | None:
     if x.op != "select_n" or len(x.node.inputs) != 3:
         return None
     condition, no, yes = x.operands()
-    if no.inside("stop_gradient") == yes:
+    if no.inside("stop_gradient") == yes and condition.op == "eq":
         # `vmap` shields the branches of a `cond` so.
         return build("select_n", condition, build("frozen", yes), yes)
+    if yes.op == "stop_gradient" and no.node.varies and _is_equality(condition):
+        # A patch for isolated points, as in NumPyro's Beta: nothing is known where it may apply.
+        return build("select_n", condition, no, build("unknown", no))
     if condition.inside("is_finite") == yes:
         return build("guard", condition, yes, no)
     # The index of a `cond` is its condition as an integer.

@@ -75,6 +75,9 @@ def normalised(x: View, names: set[str]) -> View | None:
     """logsumexp, log_softmax or softmax."""
     if "reduce_max" not in names:
         return None
+    if found := _shifted(x.inside("sign")):
+        # A weighted sum is checked for its sign, which is 1 wherever its logarithm is known.
+        return build("add", 1.0, build("mul", 0.0, found.logsumexp))
     for logarithm, shift in orders(x, "add"):
         found = _shifted(logarithm.inside("log"))
         if found and found.shift == shift:
