@@ -10,12 +10,19 @@ from pdjax.mcmc.family import (
     velocity_resampling,
     zigzag,
 )
+from pdjax.mcmc.invariance import check_dynamics
+from pdjax.mcmc.kernels import check_status, kernel
+from pdjax.mcmc.metropolis import nonreversible_metropolis
 
 __all__ = [
     "Dynamics",
     "boomerang",
     "bouncy_particle",
+    "check_dynamics",
+    "check_status",
     "forward_event_chain",
+    "kernel",
+    "nonreversible_metropolis",
     "reflection",
     "variable_speed",
     "velocity_resampling",

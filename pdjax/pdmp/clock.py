@@ -1,10 +1,13 @@
 """Poisson clocks with affine rates."""
 
 import math
+import numbers
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+
+from pdjax.core import checks
 
 
 class Bound(NamedTuple):
@@ -25,6 +28,22 @@ class Bound(NamedTuple):
         if pieces.ndim != 2:
             raise ValueError(f"A Bound holds scalars or vectors; got shape {pieces.shape[1:]}.")
         return pieces
+
+
+def checked_bound(bound: Any) -> Any:
+    """A `bound` option as a word, a `Bound` or a function."""
+    if isinstance(bound, str):
+        return checks.choice("bound", bound, ["auto", "certified", "grid"])
+    if isinstance(bound, Bound):
+        return bound
+    if callable(bound):
+        return bound
+    if isinstance(bound, numbers.Real) or getattr(bound, "ndim", None) == 0:
+        return Bound(checks.positive_number("bound", bound))
+    raise TypeError(
+        "`bound` must be 'auto', 'certified', 'grid', a number, or a function from the state "
+        f"to a pdjax.Bound; got {bound!r}."
+    )
 
 
 def first_arrival(intercept: Any, slope: Any, exponential: Any, floor: Any = 0.0) -> jax.Array:

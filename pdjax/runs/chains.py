@@ -18,6 +18,7 @@ from pdjax.mcmc.dynamics import Dynamics
 from pdjax.mcmc.sampler import Memory, Sampler, inner_rules, outer_rules
 from pdjax.pdmp import thinning
 from pdjax.pdmp.thinning import Noise, Ran, Walker
+from pdjax.runs.paths import overgrown
 from pdjax.runs.plan import Plan
 
 
@@ -134,6 +135,7 @@ def advance(plan: Plan, chain: Chain, draws: int, pace: Pace, stop: threading.Ev
     sampler = jax.device_put(plan.sampler)
     counts: collections.Counter[str] = collections.Counter()
     programs, kept, done, noise, outside = {}, [], 0, None, chain.outside
+    held = 0
     while done < draws and chain.walker.status == 0 and not stop.is_set():
         noise = _block(plan, chain) if noise is None else noise
         all_rows = rows.stacked if outside and rows is not None else None
@@ -147,6 +149,9 @@ def advance(plan: Plan, chain: Chain, draws: int, pace: Pace, stop: threading.Ev
         filled, *buffers = ran.records
         kept.append(jax.tree.map(lambda buffer, end=filled: buffer[:end].copy(), buffers))
         done += int(ran.ticks)
+        held += sum(part.nbytes for part in jax.tree.leaves(kept[-1]))
+        if pace.skeleton and (error := overgrown(held)):
+            raise error
         counts.update({name: int(count) for name, count in ran.counts._asdict().items()})
         counts["rows_read"] += _rows_read(
             plan, outside, int(ran.counts.proposals), int(ran.counts.bounds)

@@ -12,13 +12,13 @@ import numpy as np
 
 from pdjax.core import checks
 from pdjax.core.errors import SamplingError, warn
+from pdjax.core.estimate import Estimate
 from pdjax.core.status import Status, flag
 from pdjax.runs import cis_checks
 from pdjax.runs.cis_model import Shape, is_traced, read_diffusion, scalar
 from pdjax.smc import guide, loop, weights
 from pdjax.smc.diffusion import Particle, simulate
 from pdjax.smc.euler import Diffusion
-from pdjax.smc.weights import Estimate
 
 
 @dataclasses.dataclass(frozen=True)

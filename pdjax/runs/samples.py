@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import functools
 import time
 from typing import Any
 
@@ -14,6 +15,7 @@ from pdjax.core.errors import warn
 from pdjax.runs import convergence
 from pdjax.runs.chains import advance_all
 from pdjax.runs.diagnostics import SampleDiagnostics
+from pdjax.runs.paths import ChainPath, chain_paths, overgrown
 from pdjax.runs.progress import Progress
 from pdjax.runs.settings import Settings
 from pdjax.runs.summary import Summary
@@ -81,6 +83,11 @@ class Samples:
             **{name: self._counts[name] for name in SampleDiagnostics.COUNTS},
         )
 
+    @functools.cached_property
+    def paths(self) -> list[ChainPath]:
+        """Each chain's whole path after warm-up, if `keep_path` was set."""
+        return chain_paths(self._ready.plan, self._skeletons)
+
     def summary(self) -> Summary:
         """Mean, sd, 5% and 95% quantiles, the mean's Monte Carlo error, ESS and R-hat."""
         chains, count = self._free.shape[:2]
@@ -117,6 +124,7 @@ class Samples:
                 counts.update(leg.counts)
             if pace.skeleton:
                 skeletons += ([leg.skeleton for leg in legs],)
+                error = error or overgrown(sum(a.nbytes for a in jax.tree.leaves(skeletons)))
             done += made
             # The clock only cuts the work into rounds, which changes no draw.
             length = max(1, int(length * min(20, _ROUND / (time.monotonic() - began + 1e-6))))

@@ -2,11 +2,8 @@
 
 import dataclasses
 import functools
-import numbers
-from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
 from pdjax.core import checks
@@ -14,8 +11,7 @@ from pdjax.estimators import options
 from pdjax.estimators.options import Subsample
 from pdjax.mcmc import family
 from pdjax.mcmc.dynamics import Dynamics
-from pdjax.pdmp.clock import Bound
-from pdjax.targets.frame import Frame
+from pdjax.pdmp.clock import checked_bound
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,21 +35,6 @@ class Settings:
         return not isinstance(self.bound, str)
 
 
-def _checked_bound(bound: Any) -> Any:
-    if isinstance(bound, str):
-        return checks.choice("bound", bound, ["auto", "certified", "grid"])
-    if isinstance(bound, Bound):
-        return bound
-    if callable(bound):
-        return bound
-    if isinstance(bound, numbers.Real) or getattr(bound, "ndim", None) == 0:
-        return Bound(checks.positive_number("bound", bound))
-    raise TypeError(
-        "`bound` must be 'auto', 'certified', 'grid', a number, or a function from position and "
-        f"velocity to a pdjax.Bound; got {bound!r}."
-    )
-
-
 def check_settings(method: Any, estimator: Any, bound: Any, whiten: Any, **rest: Any) -> Settings:
     """`Settings` from the user's arguments, or an error that names the bad one."""
     if not isinstance(method, Dynamics):
@@ -61,7 +42,7 @@ def check_settings(method: Any, estimator: Any, bound: Any, whiten: Any, **rest:
     if not isinstance(estimator, Subsample):
         checks.choice("estimator", estimator, ["auto", *options.NAMES])
         estimator = estimator if estimator in ("auto", "full") else Subsample(estimator)
-    bound = _checked_bound(bound)
+    bound = checked_bound(bound)
     if not isinstance(whiten, bool):
         checks.choice("whiten", whiten, ["auto", "dense", "diagonal"])
     if whiten == "auto" and not isinstance(bound, str):
@@ -78,18 +59,3 @@ def check_settings(method: Any, estimator: Any, bound: Any, whiten: Any, **rest:
         raise TypeError(f"`keep_path` must be True or False; got {rest['keep_path']!r}.")
     dynamics = None if isinstance(method, str) and method == "auto" else family.resolve(method)
     return Settings(dynamics, estimator, bound, "auto" if whiten is True else whiten, **rest)
-
-
-def whitened_bound(bound: Any, dynamics: Dynamics, time_unit: float) -> Callable[..., Bound]:
-    """The user's bound, in x and the user's time, as one in z and the process's time."""
-
-    def convert(frame: Frame, position: jax.Array, velocity: jax.Array) -> Bound:
-        given = bound
-        if not isinstance(bound, Bound):
-            drift = velocity if dynamics.heading is None else dynamics.heading(velocity)
-            given = bound(frame.locate(position), frame.push(drift) / time_unit)
-        given = given if isinstance(given, Bound) else Bound(given)
-        intercept, slope, horizon = given.as_pieces(position.dtype)
-        return Bound(intercept * time_unit, slope * time_unit**2, horizon / time_unit)
-
-    return convert

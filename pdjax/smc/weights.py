@@ -1,16 +1,8 @@
 """Signed weights, stored as log|w| and a sign, and what can be read from them."""
 
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-
-
-class Estimate(NamedTuple):
-    """A Monte Carlo estimate and its standard error, of the same shape."""
-
-    value: jax.Array
-    standard_error: jax.Array
 
 
 def split_sign(weight: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -1,0 +1,320 @@
+"""Pure kernels: `step` advances a fixed time, and failure is a status."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from pdjax.bounds import Uncertifiable, mend
+from pdjax.core import checks
+from pdjax.core.errors import SamplingError, warn
+from pdjax.core.rows import Chunk
+from pdjax.core.status import Status, explain, flag
+from pdjax.estimators.gradient import Gradient
+from pdjax.mcmc import dynamics as motion
+from pdjax.mcmc import family
+from pdjax.mcmc.sampler import Memory, Sampler, inner_rules, outer_rules
+from pdjax.mcmc.user_bound import whitened_bound
+from pdjax.pdmp import thinning
+from pdjax.pdmp.clock import checked_bound
+from pdjax.targets.frame import Frame, product
+from pdjax.targets.layout import as_arrays
+from pdjax.targets.posterior import Potential
+
+_BLOCK = 32
+
+
+class State(NamedTuple):
+    """A chain between steps. It holds no bound, so the density may change from step to step.
+
+    Attributes:
+        position: in the user's structure. It is NaN once the chain has failed.
+        velocity: in whitened coordinates. The first step draws it.
+        status: a `Status`. A failed chain stays failed.
+        internal: what the sampler has learnt of the horizon, and its timers.
+    """
+
+    position: Any
+    velocity: jax.Array
+    status: jax.Array
+    internal: Any
+
+
+class Info(NamedTuple):
+    """What one step did. `certified` says that its bounds, and continuity, were proved."""
+
+    status: jax.Array
+    certified: jax.Array
+    proposals: jax.Array
+    events: jax.Array
+    refreshes: jax.Array
+    violations: jax.Array
+
+
+class Kernel(NamedTuple):
+    """`init(position)` gives a state, and `step(key, state)` the next state and its info."""
+
+    init: Callable[[Any], Any]
+    step: Callable[[Any, Any], tuple[Any, Any]]
+
+
+class Internal(NamedTuple):
+    """`whitened` is kept only where a position cannot be mapped back to it."""
+
+    started: jax.Array
+    horizon: jax.Array
+    since_refresh: jax.Array
+    whitened: Any = None
+
+
+def check_status(status: Any) -> None:
+    """Raise `SamplingError`, with the cause and a remedy, if any of these statuses is not OK."""
+    failed = np.asarray(status)[np.asarray(status) != 0]
+    if failed.size:
+        raise SamplingError(
+            f"{failed.size:,} of {np.size(status):,} statuses report failure. The first is "
+            f"{Status(int(failed[0])).name}: {explain(failed[0])}."
+        )
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any value in a pytree is unknown until run time."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def number(name: str, value: Any, **options: bool) -> Any:
+    """A positive scalar. One that is traced must be checked at run time, into the status."""
+    if is_traced(value) and jnp.shape(value) == ():
+        return value
+    return checks.positive_number(name, value, **options)
+
+
+def as_position(position: Any) -> Any:
+    """A position with floating-point JAX arrays, all of one precision."""
+    position = position if is_traced(position) else as_arrays(position, "position")
+    position = jax.tree.map(jnp.asarray, position)
+    if not sum(leaf.size for leaf in jax.tree.leaves(position)):
+        raise ValueError("`position` holds no parameter. Give it at least one number.")
+    dtype = jnp.result_type(*jax.tree.leaves(position), float)
+    return jax.tree.map(lambda leaf: leaf.astype(jnp.promote_types(dtype, jnp.float32)), position)
+
+
+def flat_potential(log_density: Callable[[Any], Any], unravel: Any) -> Callable[[Any], jax.Array]:
+    """−log π on the flat position."""
+
+    def potential(free: jax.Array) -> jax.Array:
+        with jax.default_matmul_precision("highest"):
+            value = jnp.asarray(log_density(unravel(free)), free.dtype)
+        if value.shape != ():
+            raise ValueError(f"The log-density must return a scalar; it gave shape {value.shape}.")
+        return -value
+
+    return potential
+
+
+def start(dynamics: motion.Dynamics, position: Any, flat: jax.Array, whitened: Any = None) -> State:
+    """A state whose velocity is yet to be drawn. `flat` gives the size and the precision."""
+    shape = jax.eval_shape(dynamics.velocity, jax.random.key(0), flat).shape
+    horizon, zero = (jnp.asarray(value, flat.dtype) for value in (0.3 / len(flat) ** 0.5, 0))
+    internal = Internal(jnp.asarray(False), horizon, zero, whitened)
+    return State(position, jnp.zeros(shape, flat.dtype), jnp.int32(0), internal)
+
+
+def advance(
+    sampler: Sampler,
+    key: jax.Array,
+    state: State,
+    whitened: jax.Array,
+    time: Any,
+    budget: Any,
+    all_rows: Chunk | None = None,
+    draw_rows: Callable[[jax.Array, int], Any] | None = None,
+) -> tuple[jax.Array, State, Info]:
+    """Run for `time` from a whitened position. The caller puts the new one into the state."""
+    dtype, (started, horizon, since_refresh, _) = whitened.dtype, state.internal
+    first, key = jax.random.split(key)
+    velocity = sampler.dynamics.velocity(first, whitened).astype(dtype)
+    walker = thinning.start(
+        (whitened, jnp.where(started, state.velocity, velocity)),
+        Memory(horizon, jnp.asarray(False)),
+        time,
+        jnp.maximum(sampler.refresh_period - since_refresh, 0),
+        dtype,
+        _pieces(sampler, whitened, velocity),
+    )._replace(status=state.status)
+
+    def going(carry: Any) -> jax.Array:
+        return ~carry["ended"] & (carry["walker"].status == 0)
+
+    def phase(rules: thinning.Rules, outside: bool, carry: Any) -> Any:
+        def active(carry: Any) -> jax.Array:
+            return going(carry) & (carry["outside"] == outside)
+
+        def block(carry: Any) -> Any:
+            noise_key, row_key = jax.random.split(jax.random.fold_in(key, carry["block"]))
+            noise = thinning.draw_noise(noise_key, _BLOCK, dtype)
+            if draw_rows is not None:
+                noise = noise._replace(data=draw_rows(row_key, _BLOCK))
+            # Under vmap an idle chain runs this too, and must not keep the others waiting.
+            ticks = active(carry).astype(jnp.int32)
+            options = {"spacing": time, "ticks": ticks, "budget": budget, "capacity": 1}
+            ran = thinning.run(rules, carry["walker"], noise, 0, keep=lambda state: (), **options)
+            # Each set of rules makes its own bounds.
+            pieces = jnp.where(ran.paused, 0, ran.walker.pieces)
+            return {
+                "walker": ran.walker._replace(pieces=pieces),
+                "block": carry["block"] + 1,
+                "ended": ran.ticks > 0,
+                "outside": ran.paused != outside,
+                "counts": jax.tree.map(jnp.add, carry["counts"], ran.counts),
+            }
+
+        return jax.lax.while_loop(active, block, carry)
+
+    def both(carry: Any) -> Any:
+        # Two loops in turn. A `cond` would, under vmap, read all the rows at every step.
+        carry = phase(inner_rules(sampler), False, carry)
+        return phase(outer_rules(sampler, all_rows), True, carry)
+
+    zero, no = jnp.int32(0), jnp.asarray(False)
+    counts = thinning.Counts(*[zero] * len(thinning.Counts._fields))
+    carry: Any = {"walker": walker, "block": zero, "ended": no, "outside": no, "counts": counts}
+    if sampler.radius is None:
+        carry = phase(inner_rules(sampler), False, carry)
+    else:
+        carry = jax.lax.while_loop(going, both, carry)
+
+    walker, counts = carry["walker"], carry["counts"]
+    whitened, velocity = walker.state
+    status = flag(walker.status, ~jnp.isfinite(whitened).all(), Status.NOT_FINITE)
+    timed = jnp.isfinite(sampler.refresh_period)
+    since_refresh = jnp.where(timed, sampler.refresh_period - walker.until_refresh, 0).astype(dtype)
+    internal = Internal(~no, walker.memory.horizon, since_refresh)
+    certified = (sampler.bound in ("ball", "segment")) & ~walker.memory.unproved & (status == 0)
+    info = Info(status, certified, *(getattr(counts, name) for name in Info._fields[2:]))
+    # A chain left where it failed would pass for a draw.
+    return jnp.where(status == 0, whitened, jnp.nan), State(None, velocity, status, internal), info
+
+
+def _pieces(sampler: Sampler, position: jax.Array, velocity: jax.Array) -> int:
+    if not callable(sampler.bound):
+        return 1
+    bound = jax.eval_shape(sampler.bound, sampler.gradient.frame, position, velocity)
+    return bound.intercept.shape[0]
+
+
+def _frame(centre: Any, scale: Any, free: jax.Array) -> tuple[Frame, jax.Array, jax.Array]:
+    """The frame, the whitened position, and how far rounding can move that."""
+    size, dtype = len(free), free.dtype
+    centre = jnp.zeros_like(free) if centre is None else ravel_pytree(as_position(centre))[0]
+    scale = jnp.asarray(1 if scale is None else scale, dtype)
+    if centre.shape != (size,) or scale.shape not in [(), (size,), (size, size)]:
+        raise ValueError(
+            f"For {size} parameters, `centre` must be like the position, and `scale` a number or "
+            f"of shape ({size},) or ({size}, {size}); got {centre.size} numbers and {scale.shape}."
+        )
+    frame = Frame(centre.astype(dtype), jnp.broadcast_to(scale, scale.shape or (size,)))
+    if scale.ndim == 2:
+        widths = jnp.linalg.norm(scale, axis=1)
+        inverse = jnp.linalg.inv(scale / widths[:, None]) / widths
+        whitened = product(inverse, free - frame.centre)
+        blur = jnp.linalg.norm(inverse * (jnp.abs(frame.centre) + widths), axis=1)
+    else:
+        whitened, blur = (free - frame.centre) / scale, 1 + jnp.abs(frame.centre / scale)
+    return frame, whitened, jnp.finfo(dtype).eps * math.sqrt(size) * blur.max()
+
+
+def _check_own(dynamics: motion.Dynamics, size: int, dtype: Any) -> None:
+    try:
+        with jax.ensure_compile_time_eval():
+            motion.check(dynamics, size, dtype)
+    except jax.errors.ConcretizationTypeError:
+        pass  # It closes over traced values, so only its shapes could be checked.
+
+
+@checks.known_options
+def kernel(
+    log_density: Callable[[Any], Any],
+    *,
+    method: Any = "bps",
+    time: Any = 1.0,
+    bound: Any = "auto",
+    refresh_rate: Any = None,
+    centre: Any = None,
+    scale: Any = None,
+    max_steps: int = 100_000,
+) -> Kernel:
+    """A kernel that keeps the law ∝ exp(`log_density`), with no set-up and no tuning.
+
+    It can be built and used inside `jit`, `vmap` and `scan`. The density may close over traced
+    values, and `time`, `refresh_rate`, `centre` and `scale` may be traced. The density must be
+    continuous, and positive everywhere.
+
+    Args:
+        method, bound: as for `pdjax.sample`.
+        time: how long one `step` runs the process.
+        refresh_rate: by default the dynamics' own, or else 1.
+        centre, scale: the process runs on z, where the flat position is centre + scale·z. `centre`
+            is like the position. `scale` is a number, a vector, or a matrix such as the Cholesky
+            factor of the covariance. The defaults suit a z that is near N(0, I).
+        max_steps: the most steps of the thinning loop in one `step`, past which it fails.
+    """
+    if not callable(log_density):
+        raise TypeError(
+            f"`log_density` must be a function; got {type(log_density).__name__}. For a Model, "
+            "use pdjax.sample_kernel."
+        )
+    dynamics, bound, time = family.resolve(method), checked_bound(bound), number("time", time)
+    budget = min(checks.count("max_steps", max_steps), 2**31 - 1)
+    if refresh_rate is not None:
+        refresh_rate = number("refresh_rate", refresh_rate, allow_zero=True)
+    period = math.inf if dynamics.refresh_period is None else dynamics.refresh_period
+    rates = refresh_rate, None if period == math.inf else 0.0, dynamics.refresh_rate, 1.0
+    chosen = next(rate for rate in rates if rate is not None)
+
+    def init(position: Any) -> State:
+        position = as_position(position)
+        return start(dynamics, position, ravel_pytree(position)[0])
+
+    @jax.jit
+    def step(key: Any, state: State) -> tuple[State, Info]:
+        free, unravel = ravel_pytree(state.position)
+        if isinstance(method, motion.Dynamics):
+            _check_own(dynamics, len(free), free.dtype)
+        potential: Any = mend(flat_potential(log_density, unravel))
+        frame, whitened, grain = _frame(centre, scale, free)
+        rate = jnp.asarray(chosen(len(free)) if callable(chosen) else chosen, free.dtype)
+        valid = (time > 0) & (rate >= 0) & jnp.isfinite(time + rate + grain + whitened.sum())
+        status = flag(state.status, ~valid, Status.NOT_FINITE)
+        status = flag(status, ~jnp.isfinite(potential(free)), Status.OUTSIDE_SUPPORT)
+        sampler = functools.partial(
+            Sampler,
+            Gradient(Potential(potential, None), frame),
+            dynamics,
+            grain=grain,
+            refresh_rate=rate,
+            refresh_period=period,
+        )
+        args = checks.as_key(key), state._replace(status=status), whitened, time, budget
+        if not isinstance(bound, str):
+            how: Any = whitened_bound(bound, dynamics, 1.0)
+        else:
+            how = "grid" if bound == "grid" else "segment"
+        try:
+            whitened, state, info = advance(sampler(how), *args)
+        except Uncertifiable as error:
+            if bound != "auto":
+                raise
+            warn(
+                f"No bound can be certified through `{error.operation}`, so a grid is used, which "
+                "may miss narrow features. Check `info.violations`, or pass bound='grid'."
+            )
+            whitened, state, info = advance(sampler("grid"), *args)
+        return state._replace(position=unravel(frame.locate(whitened))), info
+
+    return Kernel(init, step)
