@@ -1,11 +1,13 @@
 """Compile a loop once for each shape, and as one kernel where that is faster."""
 
 import collections
+import contextlib
 import threading
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 
 _MOST_PROGRAMS = 64
@@ -17,26 +19,36 @@ _programs: collections.OrderedDict[Any, Any] = collections.OrderedDict()
 _lock = threading.Lock()
 
 
-def _as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+def _first_entry(leaf: jax.Array) -> jax.Array:
+    is_key = jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    return jnp.ravel(jax.random.key_data(leaf) if is_key else leaf)[0].astype(jnp.float32)
+
+
+def _as_one_kernel(function: Callable[..., Any], args: tuple[Any, ...]) -> Callable[..., Any]:
     # On CPU, XLA schedules each operation of a loop's body by itself, which costs several times
     # the arithmetic of a small model. This is the mark that XLA itself gives to tiny loops.
-    def marked(*args: Any) -> Any:
-        return set_xla_metadata(function(*args), xla_cpu_small_call="true", inlineable="false")
+    @jax.jit
+    def kernel(*args: Any) -> Any:
+        # XLA aborts the process if such a kernel has an argument that it does not use.
+        return function(*args), jnp.stack([_first_entry(leaf) for leaf in jax.tree.leaves(args)])
 
-    return marked
+    def marked(*args: Any) -> Any:
+        return set_xla_metadata(kernel(*args), xla_cpu_small_call="true", inlineable="false")
+
+    program = jax.jit(marked).lower(*args).compile()
+    return lambda *args: program(*args)[0]
 
 
 def _build(function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
     jitted = jax.jit(function)
     lowered = jitted.lower(*args)
-    if jax.default_backend() == "cpu":
+    if jax.default_backend() == "cpu" and all(jnp.size(leaf) for leaf in jax.tree.leaves(args)):
         code = lowered.as_text()
         small = (lowered.cost_analysis() or {}).get("flops", float("inf")) < _LARGEST_FUSED
         if small and not any(f".{name}" in code for name in _NEEDS_RUNTIME):
-            try:
-                return jax.jit(_as_one_kernel(jitted)).lower(*args).compile()
-            except jax.errors.JaxRuntimeError:
-                pass  # The mark is only a hint, and the plain program is just as right.
+            # The mark is only a hint, and the plain program is just as right.
+            with contextlib.suppress(jax.errors.JaxRuntimeError):
+                return _as_one_kernel(jitted, args)
     return lowered.compile()
 
 
