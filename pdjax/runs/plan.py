@@ -19,7 +19,8 @@ from pdjax.mcmc import family
 from pdjax.mcmc.dynamics import Dynamics, is_boomerang, speed
 from pdjax.mcmc.sampler import Sampler
 from pdjax.mcmc.segment_bound import segment_piece
-from pdjax.runs.settings import Settings, whitened_bound
+from pdjax.mcmc.user_bound import whitened_bound
+from pdjax.runs.settings import Settings
 from pdjax.targets.frame import Frame
 from pdjax.targets.mode import DENSE_LIMIT
 from pdjax.targets.posterior import Posterior

@@ -12,12 +12,12 @@ import numpy as np
 
 from pdjax.core import checks
 from pdjax.core.errors import SamplingError, warn
+from pdjax.core.estimate import Estimate
 from pdjax.runs.progress import Progress
 from pdjax.runs.scale_driver import Record, check_size, checkpoints, drive, whole_checkpoints
 from pdjax.runs.scale_errors import effective_families, family_variance, series_variance
 from pdjax.runs.scale_kernel import ScaleKernel, State
 from pdjax.runs.summary import Summary
-from pdjax.smc.weights import Estimate
 from pdjax.targets.layout import element_names
 
 _BURN_IN = 0.2  # of the whole run
