@@ -3,7 +3,7 @@
 from pdjax.smc.cancellation import cancel_signs
 from pdjax.smc.history import record_path, run
 from pdjax.smc.importance import Proposal, gaussian_proposal, importance_move, walkers
-from pdjax.smc.loop import Moved, per_particle
+from pdjax.smc.loop import Moved, per_particle, total
 from pdjax.smc.population import smc
 
 __all__ = [
@@ -16,5 +16,6 @@ __all__ = [
     "record_path",
     "run",
     "smc",
+    "total",
     "walkers",
 ]

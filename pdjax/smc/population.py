@@ -42,7 +42,7 @@ class StepInfo(NamedTuple):
     negative_weights: jax.Array
     resampled: jax.Array
     parents: jax.Array  # (N,) indices into `weighted`; 0..N-1 if not resampled
-    counts: dict[str, jax.Array]  # this step's tallies: read them with `loop.total`
+    counts: dict[str, jax.Array]  # this step's tallies: read them with `pdjax.smc.total`
 
 
 class Kernel(NamedTuple):
