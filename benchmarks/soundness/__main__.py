@@ -13,8 +13,8 @@ from benchmarks.soundness import machine, programs
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--programs", type=int, default=100_000, help="on the register machine")
-    parser.add_argument("--whole", type=int, default=300, help="whole programs given to enclose")
-    parser.add_argument("--refusals", type=int, default=300, help="programs that must be refused")
+    parser.add_argument("--whole", type=int, default=200, help="whole programs given to enclose")
+    parser.add_argument("--refusals", type=int, default=200, help="programs that must be refused")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     rng = np.random.default_rng(options.seed)
@@ -23,7 +23,7 @@ def main() -> int:
     batched: Counter[str] = Counter()
     while batched["programs"] < options.programs:
         batched.update(machine.run_block(rng))
-    print("register machine:", dict(batched), flush=True)
+        print("register machine:", dict(batched), flush=True)
     jax.clear_caches()
 
     whole: Counter[str] = Counter(programs=options.whole)

@@ -46,7 +46,8 @@ def _compiled(name: str) -> Any:
         expand = jax.vmap(along, (0, 0, None))
         return *bound(*bounds, constant, radius), expand(*series, constant)
 
-    return jax.jit(jax.vmap(step))
+    # Compiling is most of the cost, and this halves it.
+    return jax.jit(jax.vmap(step), compiler_options={"xla_backend_optimization_level": 0})
 
 
 @jax.custom_jvp

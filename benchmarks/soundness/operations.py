@@ -45,6 +45,7 @@ _UNARY = (
     *(special.erf, special.erfc, special.erfinv, special.ndtr, special.log_ndtr, special.logit),
     *(special.gammaln, special.digamma, lax.cumlogsumexp, lax.cummax),
     *(nn.sigmoid, nn.softplus, nn.log_sigmoid, nn.relu, nn.softmax, nn.log_softmax, nn.elu),
+    nn.log1mexp,
 )
 
 OPERATIONS: dict[str, Operation] = {
@@ -62,6 +63,10 @@ OPERATIONS: dict[str, Operation] = {
     "power": lambda a, b, c: (1 + a * a) ** b,
     "maximum": lambda a, b, c: jnp.maximum(a, b),
     "minimum": lambda a, b, c: jnp.minimum(a, c),
+    "select": lambda a, b, c: jnp.select([a > c, b > c], [a, b], 2 * a),
+    "argmin": lambda a, b, c: a * jnp.argmin(b),
+    "polynomial": lambda a, b, c: jnp.polyval(c, a) + jnp.polyval(b, c),
+    "hypot": lambda a, b, c: jnp.hypot(a, b),
     "clamp": lambda a, b, c: lax.clamp(c - 1, a, c + 1),
     "extremes": lambda a, b, c: jnp.max(a) * c - jnp.min(b),
     "where": lambda a, b, c: jnp.where(a > c, a, b),

@@ -62,6 +62,20 @@ def _extreme(node: Node, u: Bound) -> Bound:
     return result if node.op == "reduce_max" else negate(result)
 
 
+@rule(RULES, "argmax", "argmin")
+def _place_of_extreme(node: Node, u: Bound) -> Bound:
+    """`jnp.select` finds its first true condition so. The first of equal elements wins."""
+    (axis,) = node.params["axes"]
+    u = (u if node.op == "argmax" else negate(u)).flat
+    places = lax.broadcasted_iota(jnp.result_type(float), u.lower.shape, axis)
+    floor, leader = jnp.max(u.lower, axis, keepdims=True), jnp.argmax(u.lower, axis, keepdims=True)
+    beaten = jnp.where(places <= leader, u.upper < floor, u.upper <= floor) & _is_number(u)
+    return steps(
+        jnp.min(jnp.where(beaten, np.inf, places), axis),
+        jnp.max(jnp.where(beaten, 0, places), axis),
+    )
+
+
 def _truth(surely: Any, never: Any) -> Bound:
     dtype = jnp.result_type(float)
     return steps(surely.astype(dtype), (~never).astype(dtype))

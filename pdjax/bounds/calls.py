@@ -20,12 +20,13 @@ _JAX = os.path.dirname(jax.__file__) + os.sep
 _WRAPPED: dict[str, Any] = {
     "relu": jax.nn.relu,
     "relu6": jax.nn.relu6,
+    "log1mexp": jax.nn.log1mexp,
     "logit": jax.scipy.special.logit,
 }
 # Elsewhere in JAX, as in `custom_root`, a rule of its own may call the user's code.
 _LIBRARY = tuple(
     os.path.join(_JAX, "_src", *place.split("/"))
-    for place in ("lax/other.py", "lax/erf.py", "nn/", "numpy/", "ops/", "scipy/", "third_party/")
+    for place in ("lax/lax.py", "lax/other.py", "lax/erf.py", "nn/", "numpy/", "ops/", "scipy/")
 )
 
 
@@ -70,12 +71,11 @@ def _is_own_rule(call: Node) -> bool:
     if name not in _WRAPPED or len(call.inputs) != 1:
         return False
     variables, outputs = _derivative(call)
-    template_variables, templates = _own_derivative(name, call.inputs[0].dtype)
-    for template, output in zip(templates, outputs, strict=True):
-        found = match(template, view(output), template_variables)
+    stand_ins, patterns = _own_derivative(name, call.inputs[0].dtype)
+    for pattern, output in zip(patterns, outputs, strict=True):
+        found = match(pattern, view(output), stand_ins)
         if found is None or any(
-            seen != view(variables[template_variables.index(variable)])
-            for variable, seen in found.items()
+            x.node is not variables[stand_ins.index(v)] for v, x in found.items()
         ):
             return False
     return True
@@ -89,11 +89,12 @@ def _bodies(graph: Graph, call: Node) -> Sequence[Node] | None:
 
 def _derivative(call: Node) -> tuple[list[Node], list[Node]]:
     """Stand-ins for a call's argument and tangent, and its value and derivative at them."""
-    variables = [leaf(None, call.inputs[0]) for _ in range(2)]
-    jaxpr = trace(
-        lambda x, tangent: (call.apply(x), jax.jvp(call.apply, (x,), (tangent,))), *variables
-    )
-    return variables, Graph(_bodies).inline(jaxpr, variables)
+    variables = [leaf(None, x) for x in 2 * call.inputs]
+
+    def both(x: Any, tangent: Any) -> Any:
+        return call.apply(x), jax.jvp(call.apply, (x,), (tangent,))
+
+    return variables, Graph(_bodies).inline(trace(both, *variables), variables)
 
 
 @cache

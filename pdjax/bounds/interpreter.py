@@ -18,7 +18,7 @@ from pdjax.bounds.values import Bound, fit, lift, spoil
 _DISCRETE = {
     *("lt", "le", "gt", "ge", "eq", "ne", "is_finite", "and", "or", "not", "xor", "select_n"),
     *("reduce_and", "reduce_or", "convert_element_type", "clamp", "max", "min", "abs", "scan"),
-    *("add", "sub", "neg", "mul", "reduce_sum", "cumsum", *linear.MOVES),
+    *("add", "sub", "neg", "mul", "reduce_sum", "cumsum", "argmax", "argmin", *linear.MOVES),
 }
 
 

@@ -20,7 +20,7 @@ MOVES = (
     *("arrange", "broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "slice", "tile"),
     *("concatenate", "stack", "split", "unstack", "pad", "device_put", "name", "stage"),
     *("gather", "dynamic_slice", "dynamic_update_slice", "scatter", "real"),
-    *("sharding_constraint", "optimization_barrier", "pvary"),
+    *("sharding_constraint", "optimization_barrier"),
 )
 SUMS = ("reduce_sum", "cumsum", "scatter-add", "scatter_add", "reduce_window_sum")
 _HESSIAN_LIMIT = 4096  # entries

@@ -8,7 +8,7 @@ such values carry their own logarithm, and these rules use it.
 import math
 import operator
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import jax.numpy as jnp
@@ -199,6 +199,7 @@ EXPANSIONS.update(
     exp2=lambda node, x: jnp.exp(math.log(2) * x),
     log2=lambda node, x: jnp.log(x) / math.log(2),
     one_minus_square=lambda node, x: 1 - lax.square(x),
+    polynomial=lambda node, x, *terms: reduce(lambda total, c: total * x + c, terms[::-1]) + 0 * x,
     fma=lambda node, x, y, z: x * y + z,
     fmuladd=lambda node, x, y, z: x * y + z,
 )

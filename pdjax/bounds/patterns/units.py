@@ -20,6 +20,14 @@ def _betaln(a: View, b: View) -> View:
     return build("sub", build("lgamma", shift), build("log_rising", x, shift))
 
 
+def _hypot(a: View, b: View) -> View:
+    return build("sqrt", build("add", build("square", a), build("square", b)))
+
+
+def _log1mexp(x: View) -> View:
+    return build("log1p", build("neg", build("exp", build("neg", x))))
+
+
 def _product_with(op: str) -> Callable[[View, View], View | None]:
     # A constant factor keeps its guard, which makes 0 log 0 zero.
     return lambda x, y: build("mul", x, build(op, y)) if x.node.varies else None
@@ -33,6 +41,8 @@ _UNITS: list[tuple[Any, int, set[str], Callable[..., View | None]]] = [
     (special.log_ndtr, 1, {"log_ndtr", "_log_ndtr"}, lambda x: build("log_ndtr", x)),
     (special.ndtr, 1, {"erfc", "_ndtr"}, lambda x: build("ndtr", x)),
     (special.betaln, 2, _BETA_HINTS, _betaln),
+    (jnp.hypot, 2, {"hypot"}, _hypot),
+    (jax.nn.log1mexp, 1, {"log1mexp"}, _log1mexp),
     (special.xlogy, 2, {"xlogy"}, _product_with("log")),
     (special.xlog1py, 2, {"xlog1py"}, _product_with("log1p")),
     (
