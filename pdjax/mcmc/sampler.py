@@ -41,11 +41,12 @@ class Sampler:
     """A sampler on whitened positions, as a pytree to pass to compiled code.
 
     Attributes:
-        bound: "ball", "segment", "grid", or a function from (z, v) to the user's `Bound`.
+        bound: "ball", "segment", "grid", "fixed", or a function from (z, v) to the user's `Bound`.
         noise: for a subsampled estimator, bounds on its distance from its exact part. Beyond
             the largest ball the full gradient is used, so the estimator depends on z alone.
         envelope: for "ball", bounds on ‖estimate − slope·z‖.
         grain: how far rounding can move z.
+        fixed: for "fixed", the user's one-piece `Bound`. It is data, so a new one compiles nothing.
     """
 
     gradient: Gradient
@@ -57,6 +58,7 @@ class Sampler:
     grain: Any = 0.0
     refresh_rate: Any = 0.0
     refresh_period: Any = math.inf
+    fixed: Bound | None = None
 
     @property
     def radius(self) -> Any:
@@ -137,6 +139,8 @@ def inner_rules(sampler: Sampler) -> Rules:
     make = _maker(sampler, gradient)
 
     def bound(state: Any, memory: Memory) -> tuple[Bound, Memory, Any]:
+        if sampler.fixed is not None:
+            return sampler.fixed, memory, jnp.int32(0)
         if callable(sampler.bound):
             return sampler.bound(gradient.frame, *state), memory, jnp.int32(0)
         if sampler.envelope is not None:
@@ -162,7 +166,7 @@ def inner_rules(sampler: Sampler) -> Rules:
         pause=None if radius is None else pause,
         reuse=sampler.bound != "ball",
         strict=sampler.bound != "grid",
-        tolerance=16 * sampler.grain if callable(sampler.bound) else 0.0,
+        tolerance=0.0 if sampler.bound in ("ball", "segment", "grid") else 16 * sampler.grain,
     )
 
 

@@ -20,6 +20,7 @@ from pdjax.mcmc.dynamics import Dynamics, is_boomerang, speed
 from pdjax.mcmc.sampler import Sampler
 from pdjax.mcmc.segment_bound import segment_piece
 from pdjax.mcmc.user_bound import whitened_bound
+from pdjax.pdmp.clock import Bound
 from pdjax.runs.settings import Settings
 from pdjax.targets.frame import Frame
 from pdjax.targets.mode import DENSE_LIMIT
@@ -252,16 +253,23 @@ def make_plan(posterior: Posterior, site: Site, settings: Settings) -> Plan:
     noise = built.noise
     if ball is not None and noise is not None:
         noise = noise.first(int(np.searchsorted(noise.radii, ball[0].radii[-1])) + 1)
+    fixed = None
+    if settings.has_own_bound:
+        bound = whitened_bound(bound, dynamics, unit)
+        if isinstance(settings.bound, Bound) and settings.bound.as_pieces(dtype).shape[1] == 1:
+            origin = jnp.zeros(size, dtype)
+            bound, fixed = "fixed", bound(frame, origin, origin)
     sampler = Sampler(
         built.gradient,
         dynamics,
-        whitened_bound(bound, dynamics, unit) if settings.has_own_bound else bound,
+        bound,
         jax.tree.map(lambda leaf: leaf.astype(dtype), noise),
         None if ball is None else jax.tree.map(lambda leaf: leaf.astype(dtype), ball[0]),
         dtype.type(0 if ball is None else ball[1]),
         dtype.type(frame.resolution(dtype) * math.sqrt(size)),
         dtype.type(1 / scale if rate is None else rate),
         dtype.type(period),
+        fixed,
     )
     return Plan(posterior, sampler, built.table, estimator, blocker, unproved, scale, unit)
 
