@@ -7,6 +7,7 @@ from pdjax.estimators.options import Subsample
 from pdjax.interop.numpyro import from_numpyro
 from pdjax.pdmp.clock import Bound
 from pdjax.runs.cis import cis
+from pdjax.runs.loading import load
 from pdjax.runs.sample import sample
 from pdjax.runs.sample_kernel import sample_kernel
 from pdjax.runs.scale import scale
@@ -28,6 +29,7 @@ __all__ = [
     "find_mode",
     "from_numpyro",
     "interval",
+    "load",
     "mcmc",
     "ordered",
     "pdmp",

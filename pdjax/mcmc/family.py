@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ParamSpec
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,22 @@ import numpy as np
 from pdjax.core import checks, randomness
 from pdjax.mcmc.dynamics import Dynamics, along, elliptic, restoring
 from pdjax.targets.frame import product
+
+Options = ParamSpec("Options")
+
+RECIPES: dict[Dynamics, tuple[str, dict[str, Any]]] = {}
+"""The name and options of each built-in dynamics made so far, by which a run is saved."""
+
+
+def _recorded(make: Callable[Options, Dynamics]) -> Callable[Options, Dynamics]:
+    @functools.wraps(make)
+    def record(*args: Options.args, **options: Options.kwargs) -> Dynamics:
+        made = make(*args, **options)
+        plain = {name: np.asarray(value).tolist() for name, value in options.items()}
+        RECIPES.setdefault(made, (made.name, plain))
+        return made
+
+    return record
 
 
 def _unit(vector: jax.Array) -> jax.Array:
@@ -42,6 +58,7 @@ def _reverse(key: jax.Array, position: Any, velocity: jax.Array, gradient: Any) 
     return -velocity
 
 
+@_recorded
 def bouncy_particle(*, velocities: str = "gaussian") -> Dynamics:
     """Straight lines, with v → v − 2(v·u)u/‖u‖² at rate (v·u)⁺.
 
@@ -50,11 +67,13 @@ def bouncy_particle(*, velocities: str = "gaussian") -> Dynamics:
     return Dynamics(_law(velocities), _reflect, name="bps")
 
 
+@_recorded
 def boomerang() -> Dynamics:
     """Ellipses that carry N(0, I), with reflection in u − z at rate (v·(u − z))⁺."""
     return Dynamics(_gaussian, _reflect, flow=elliptic, force=restoring, name="boomerang")
 
 
+@_recorded
 def reflection(*, refresh_period: float | None = None) -> Dynamics:
     """Unit speed, with v → −v at rate (v·u)⁺.
 
@@ -68,16 +87,20 @@ def reflection(*, refresh_period: float | None = None) -> Dynamics:
     )
 
 
-@functools.cache
+@_recorded
 def forward_event_chain(*, velocities: str = "gaussian", renewal: float = 0.0) -> Dynamics:
     """At a bounce, redraw the velocity's component along u, from the law ∝ (−v·u)⁺ p(v).
 
     The rest keeps its direction, or with probability `renewal` is redrawn as well.
     """
-    law = _law(velocities)
-    if checks.positive_number("renewal", renewal, allow_zero=True) > 1:
+    renewal = checks.positive_number("renewal", renewal, allow_zero=True)
+    if renewal > 1:
         raise ValueError(f"`renewal` is a probability; got {renewal}.")
+    return _forward(_law(velocities), renewal)
 
+
+@functools.cache
+def _forward(law: Callable[[jax.Array, jax.Array], jax.Array], renewal: float) -> Dynamics:
     def jump(key: jax.Array, position: Any, velocity: jax.Array, gradient: Any) -> jax.Array:
         speed_key, coin_key, fresh_key = jax.random.split(key, 3)
         normal, size, dtype = _unit(gradient), len(velocity), velocity.dtype
@@ -98,11 +121,13 @@ def forward_event_chain(*, velocities: str = "gaussian", renewal: float = 0.0) -
     return Dynamics(law, jump, name="forward")
 
 
+@_recorded
 def velocity_resampling(*, velocities: str = "gaussian") -> Dynamics:
     """At a bounce, draw a new velocity from the law ∝ (−v·u)⁺ p(v)."""
     return forward_event_chain(velocities=velocities, renewal=1.0)._replace(name="resample")
 
 
+@_recorded
 def zigzag(*, flip_rate: float = 0.0, directions: Any = None) -> Dynamics:
     """Signs v ∈ {±1}ᵐ, dz/dt = Σₖ vₖeₖ, and vₖ flips at rate (vₖ eₖ·u)⁺ + `flip_rate`.
 

@@ -80,7 +80,7 @@ def _draw_block(key: Any, block: Any, size: int, dtype: Any, batch: int, slots: 
     return thinning.draw_noise(noise_key, size, dtype), chosen
 
 
-def _block(plan: Plan, chain: Chain) -> Noise:
+def current_block(plan: Plan, chain: Chain) -> Noise:
     """The chain's current block, with its rows. Only the drawn rows are read."""
     rows, dtype = plan.posterior.rows, plan.posterior.layout.dtype
     number = np.array(divmod(chain.block, 2**32), np.uint32)
@@ -137,7 +137,7 @@ def advance(plan: Plan, chain: Chain, draws: int, pace: Pace, stop: threading.Ev
     programs, kept, done, noise, outside = {}, [], 0, None, chain.outside
     held = 0
     while done < draws and chain.walker.status == 0 and not stop.is_set():
-        noise = _block(plan, chain) if noise is None else noise
+        noise = current_block(plan, chain) if noise is None else noise
         all_rows = rows.stacked if outside and rows is not None else None
         wanted, budget = np.int32(min(draws - done, capacity)), np.int32(pace.budget)
         args = sampler, all_rows, chain.walker, noise, np.int32(chain.cursor)

@@ -33,6 +33,12 @@ def _measures(draws: np.ndarray, with_error: bool) -> dict[str, np.ndarray]:
     return found
 
 
+def effective_sizes(draws: np.ndarray) -> np.ndarray:
+    """The lesser of each parameter's bulk and tail ESS, or NaN if it never moved."""
+    found = _measures(draws, False)
+    return np.minimum(found["ess_bulk"], found["ess_tail"])
+
+
 def describe(draws: np.ndarray) -> dict[str, np.ndarray]:
     """The columns of a summary, for draws of shape (chain, draw, parameter)."""
     pooled = np.asarray(draws, np.float64).reshape(-1, draws.shape[-1])

@@ -34,6 +34,9 @@ class SampleDiagnostics(Diagnostics):
         rows_read: rows of data used for gradients and bounds.
         steps_outside: steps taken beyond the certified balls, with all the rows at hand.
         refresh_rate, spacing, time: the rate of refreshment, the time between draws, and in all.
+        stopped: why the run ended: "finished", "target_ess", "time_limit", "interrupt" or
+            "error". It is "checkpoint" in a file that was written along the way.
+        notes: what an adapter, or `load`, has to say.
     """
 
     COUNTS: ClassVar = (
@@ -60,3 +63,5 @@ class SampleDiagnostics(Diagnostics):
     refresh_rate: float
     spacing: float
     time: float
+    stopped: str
+    notes: tuple[str, ...]

@@ -57,7 +57,7 @@ class ChainPath(Path):
 
         def velocity(state: Any) -> Any:
             def position(time: jax.Array) -> Any:
-                return layout.unflatten(frame.locate(self._flow(state, time / self._unit)[0]))[0]
+                return layout.constrained(frame.locate(self._flow(state, time / self._unit)[0]))
 
             zero = jnp.zeros((), layout.dtype)
             return jax.jvp(position, (zero,), (zero + 1,))[1]

@@ -9,10 +9,12 @@ import numpy as np
 
 from pdjax.core import checks
 from pdjax.core.errors import warn
+from pdjax.estimators.options import Subsample
 from pdjax.mcmc import dynamics as motion
+from pdjax.runs.limits import Limits
 from pdjax.runs.plan import Plan
 from pdjax.runs.progress import Progress
-from pdjax.runs.samples import Samples, check_size
+from pdjax.runs.samples import Samples, begin, carry_on, wanted_draws
 from pdjax.runs.settings import Settings, check_settings
 from pdjax.runs.warmup import warm_up
 from pdjax.targets.layout import as_arrays
@@ -75,7 +77,7 @@ def sample(
     estimator: Any = "auto",
     bound: Any = "auto",
     chains: int = 4,
-    draws: int = 1000,
+    draws: int | None = None,
     constraints: Any = None,
     chain_inits: Any = None,
     warmup: int | None = None,
@@ -85,11 +87,16 @@ def sample(
     centre: Any = None,
     keep_path: bool = False,
     max_steps: int | None = None,
+    target_ess: float | None = None,
+    time_limit: float | None = None,
+    checkpoint: Any = None,
+    checkpoint_every: float = 60.0,
     progress: bool | None = None,
 ) -> Samples:
     """Draw from a posterior with a process whose stationary law is exactly that posterior.
 
     The density must be continuous and positive on the unconstrained space. Kinks are allowed.
+    Ctrl-C after warm-up returns the draws so far, with a warning.
 
     Args:
         target: a `Model`, or a function from a position to its log-density.
@@ -100,7 +107,8 @@ def sample(
         bound: "certified", "grid", or your own bound on the event rate: a number, or a function
             from the flat unconstrained position and its velocity to a number or a `Bound`.
             "auto" is certified where it can be, and else a grid, with a warning.
-        chains, draws: how many chains, and how many draws from each.
+        chains, draws: how many chains, and how many draws from each: 1000 by default. With
+            `target_ess` it is the most, and by default allows 100 draws for each effective one.
         constraints: a pytree prefix or partial dict of `positive`, `interval`, `ordered` and
             `simplex`.
         chain_inits: a start for each chain. By default they are spread around the mode.
@@ -112,12 +120,17 @@ def sample(
         centre: the point x̂ of the control variates, in place of the mode.
         keep_path: keep every event, as `result.paths`. Memory then grows with the events.
         max_steps: the most steps between two draws, past which the run fails.
+        target_ess: stop once every parameter's bulk and tail ESS has reached this.
+        time_limit: stop after about this many seconds. Set-up counts, but is never cut short.
+        checkpoint: a file to `save` to every `checkpoint_every` seconds, and at the end.
         progress: whether to show progress. By default, on terminals and in notebooks only.
 
     Raises:
         SamplingError: if the run cannot be trusted. Its `partial` holds the draws so far.
     """
-    chains, draws = checks.count("chains", chains), checks.count("draws", draws)
+    watch = Limits(target_ess, time_limit, checkpoint, checkpoint_every)
+    chains = checks.count("chains", chains)
+    draws = None if draws is None else checks.count("draws", draws)
     key_data = np.asarray(jax.random.key_data(checks.as_key(key)))
     settings = check_settings(
         method,
@@ -133,7 +146,12 @@ def sample(
     with Progress(progress) as shown:
         posterior = prepare(target, init, constraints)
         layout = posterior.layout
-        check_size(chains, draws, layout.size)
+        draws = wanted_draws(draws, (chains, 0, layout.size), watch)
+        source = posterior.source
+        if isinstance(settings.estimator, Subsample) and posterior.rows is None and source:
+            raise ValueError(
+                " ".join(["This target has no rows to draw. Use estimator='full'.", *source.notes])
+            )
         if isinstance(method, motion.Dynamics):
             motion.check(method, layout.size, layout.dtype)
         if centre is not None:
@@ -141,6 +159,6 @@ def sample(
         starts = chains if chain_inits is None else _chain_starts(posterior, chain_inits, chains)
         ready = warm_up(posterior, settings, np.random.default_rng(key_data), starts, shown)
         _check_plan(ready.plan, settings)
-        result = Samples._empty(settings, ready)._grow(draws, shown)
+        result = carry_on(begin(settings, ready), draws, watch, shown)
     result._warn()
     return result

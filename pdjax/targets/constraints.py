@@ -20,11 +20,13 @@ class Constraint:
         name: the range in words, for messages.
         constrain: from a free array to the value and the scalar log |det Jacobian|.
         unconstrain: its inverse, on NumPy arrays. It is not finite outside the range.
+        limits: the arguments of `interval`, if that made it, so that it can be saved.
     """
 
     name: str
     constrain: Callable[[jax.Array], tuple[jax.Array, jax.Array]] = dataclasses.field(repr=False)
     unconstrain: Callable[[np.ndarray], np.ndarray] = dataclasses.field(repr=False)
+    limits: Any = dataclasses.field(default=None, repr=False, compare=False)
 
 
 real = Constraint("finite", lambda free: (free, jnp.zeros((), free.dtype)), lambda value: value)
@@ -51,6 +53,7 @@ def interval(lower: Any, upper: Any) -> Constraint:
             name,
             lambda free: (edge.astype(free.dtype) + sign * jnp.exp(free), free.sum()),
             lambda value: np.log(sign * (value - edge)),
+            (low, high),
         )
     if not np.all(np.isfinite(high - low)):
         raise ValueError("`interval` cannot mix finite and infinite limits. Split the parameter.")
@@ -60,7 +63,7 @@ def interval(lower: Any, upper: Any) -> Constraint:
         log_slope = np.log(width) - jax.nn.softplus(free) - jax.nn.softplus(-free)
         return low.astype(free.dtype) + width * jax.nn.sigmoid(free), log_slope.sum()
 
-    return Constraint(name, constrain, lambda value: np.log((value - low) / (high - value)))
+    return Constraint(name, constrain, lambda x: np.log((x - low) / (high - x)), (low, high))
 
 
 def _order(free: jax.Array) -> tuple[jax.Array, jax.Array]:

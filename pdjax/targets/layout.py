@@ -72,7 +72,7 @@ class Layout:
         self.size = sum(leaf.size for leaf in free)
         if self.size == 0:
             raise ValueError("`init` holds no free parameter. Give it at least one number.")
-        self.start = self.flatten(init)
+        self.start = np.concatenate([leaf.ravel() for leaf in free])
         self.free_names = element_names(self.structure.unflatten(free))
 
     def _free_leaves(self, position: Any, name: str) -> list[np.ndarray]:
@@ -101,6 +101,16 @@ class Layout:
         """The free vector of a concrete position, in float64."""
         return np.concatenate([leaf.ravel() for leaf in self._free_leaves(position, name)])
 
+    def flatten_many(self, positions: Any) -> np.ndarray:
+        """`flatten` along a leading axis, unchecked: not finite outside a range."""
+        leaves = jax.tree.leaves(positions)
+        with np.errstate(all="ignore"):
+            parts = [
+                np.reshape(constraint.unconstrain(leaf.astype(np.float64)), (len(leaf), -1))
+                for leaf, constraint in zip(leaves, self.constraints, strict=True)
+            ]
+        return np.concatenate(parts, axis=1)
+
     def unflatten(self, free: jax.Array) -> tuple[Any, jax.Array]:
         """The position for a free vector, and the log |det Jacobian| of that map."""
         leaves, log_jacobian, start = [], jnp.zeros((), free.dtype), 0
@@ -111,10 +121,14 @@ class Layout:
             log_jacobian, start = log_jacobian + term, start + size
         return self.structure.unflatten(leaves), log_jacobian
 
+    def constrained(self, free: jax.Array) -> Any:
+        """The position for one free vector, as the user gives and gets it."""
+        return self.unflatten(free)[0]
+
     def position(self, free: Any) -> Any:
         """The positions for free vectors with any leading axes."""
         free = jnp.asarray(free, self.dtype)
-        flat = jax.vmap(lambda one: self.unflatten(one)[0])(free.reshape(-1, self.size))
+        flat = jax.vmap(self.constrained)(free.reshape(-1, self.size))
         return jax.tree.map(lambda leaf: leaf.reshape(free.shape[:-1] + leaf.shape[1:]), flat)
 
     def describe(self, free: Any) -> str:

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 
 from pdjax.targets.data import read_data
+from pdjax.targets.layout import Layout
 
 
 class Model:
@@ -42,7 +43,12 @@ class Described:
     """A target that carries its own start and constraints, as adapters for other libraries do.
 
     `derive`, if given, maps one position to the pytree that results report in its place.
+    An adapter may set `notes`, for the diagnostics, and `pointwise`, from one position to a dict
+    of log-likelihoods.
     """
+
+    notes: tuple[str, ...] = ()
+    pointwise: Callable[[Any], dict[str, Any]] | None = None
 
     def __init__(
         self,
@@ -55,3 +61,9 @@ class Described:
         self.init = init
         self.constraints = constraints
         self.derive = derive
+
+    def layout(self, init: Any) -> Layout:
+        """The layout that starts from the user's `init`, which may be None or a partial dict."""
+        if isinstance(init, dict) and isinstance(self.init, dict):
+            init = self.init | init
+        return Layout(self.init if init is None else init, self.constraints)

@@ -70,7 +70,12 @@ class Posterior:
     layout: Layout
     potential: Potential
     rows: Rows | None
-    derive: Callable[[Any], Any] | None = None
+    source: Described | None = None
+
+    @property
+    def derive(self) -> Callable[[Any], Any] | None:
+        """The map from a position to what results report, if that is not the position itself."""
+        return None if self.source is None else self.source.derive
 
     @property
     def row_count(self) -> int:
@@ -159,22 +164,19 @@ def _scalar(name: str, value: Any, dtype: Any) -> jax.Array:
 
 def prepare(target: Any, init: Any = None, constraints: Any = None) -> Posterior:
     """Check a target, and trace it on the free vector of `init`."""
-    derive = None
+    source = None
     if isinstance(target, Described):
         if constraints is not None:
             raise ValueError("This target carries its own constraints. Leave `constraints` out.")
-        if isinstance(init, dict) and isinstance(target.init, dict):
-            init = target.init | init
-        init = target.init if init is None else init
-        target, constraints, derive = target.target, target.constraints, target.derive
+        source, target = target, target.target
     if not isinstance(target, Model) and not callable(target):
         raise TypeError(
             "`target` must be a pdjax.Model or a log-density function; got "
             f"{type(target).__name__}."
         )
-    if init is None:
+    if init is None and source is None:
         raise TypeError("`init` is required: a starting position, such as jnp.zeros(d).")
-    layout = Layout(init, constraints)
+    layout = Layout(init, constraints) if source is None else source.layout(init)
     start = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
     is_model = isinstance(target, Model)
 
@@ -185,7 +187,7 @@ def prepare(target: Any, init: Any = None, constraints: Any = None) -> Posterior
         return -_scalar("The log-density", target(position), free.dtype) - log_jacobian
 
     if not is_model:
-        return Posterior(layout, Potential(hoist(prior, start), None), None, derive)
+        return Posterior(layout, Potential(hoist(prior, start), None), None, source)
 
     def row(free: jax.Array, values: Any) -> jax.Array:
         value = target.log_likelihood(layout.unflatten(free)[0], values)
@@ -203,4 +205,4 @@ def prepare(target: Any, init: Any = None, constraints: Any = None) -> Posterior
             raise
         rows = Rows(target.data, layout.dtype, chunk_size, keep_bool=False)
         traced = hoist(row, start, rows.take(0))
-    return Posterior(layout, Potential(hoist(prior, start), traced), rows, derive)
+    return Posterior(layout, Potential(hoist(prior, start), traced), rows, source)

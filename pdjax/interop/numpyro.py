@@ -1,0 +1,170 @@
+"""`from_numpyro`: an unchanged NumPyro model as a target."""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from pdjax.bounds import mend
+from pdjax.interop.program import Program
+from pdjax.interop.splitting import split
+from pdjax.targets.layout import Layout
+from pdjax.targets.model import Described, Model
+from pdjax.targets.posterior import prepare
+
+if TYPE_CHECKING:
+    from pdjax.interop.numpyro_sites import Sites
+
+_LARGEST_SITE = 10_000  # numbers in one draw of a deterministic site
+_TALL = 1000  # rows, from which a full gradient is worth a warning
+# Off zero, where symmetric models have a saddle; then ever further afield.
+_START_RADII = [0.1, 0.0, *[1.0, 2.0, 5.0, 10.0] * 10]
+
+
+def _evaluator(program: Program) -> Callable[[Any], tuple[float, np.ndarray]]:
+    """The value and flat gradient that `program` puts out."""
+
+    def evaluate(free: Any) -> tuple[float, np.ndarray]:
+        value, gradient = compiled(closed.consts, free)
+        return float(value), np.concatenate([np.ravel(x) for x in gradient], dtype=np.float64)
+
+    def run(constants: Any, free: Any) -> Any:
+        value, *gradient = jax.core.eval_jaxpr(closed.jaxpr, constants, *jax.tree.leaves(free))
+        return value, gradient
+
+    like = {name: jax.ShapeDtypeStruct(x.shape, x.dtype) for name, x in program.inputs.items()}
+    # The data are passed as arguments, since compiling them in as constants is slow.
+    closed = jax.make_jaxpr(lambda free: program.evaluate(program.outputs, free))(like)
+    compiled = jax.jit(run)
+    return evaluate
+
+
+def _feasible(sites: "Sites", reference: Callable[[Any], Any]) -> list[dict[str, np.ndarray]]:
+    """One or two free positions at which the potential and its gradient are finite."""
+    rng = np.random.default_rng(0)
+    found: list[dict[str, np.ndarray]] = []
+    for radius in _START_RADII:
+        if found and not radius:
+            continue
+        free = {
+            name: np.asarray(rng.uniform(-radius, radius, like.shape), like.dtype)
+            for name, like in sites.free.items()
+        }
+        value, gradient = reference(free)
+        if np.isfinite(value) and np.isfinite(gradient).all():
+            found.append(free)
+        if len(found) == 2:
+            break
+    return found
+
+
+class NumPyroTarget(Described):
+    """What `from_numpyro` returns.
+
+    Attributes:
+        row_count: the number of rows that can be subsampled, or 0.
+        notes: which sites were split into rows, and why any others were not.
+    """
+
+    def __init__(self, sites: "Sites") -> None:
+        self._sites = sites
+        reference = _evaluator(Program(jax.value_and_grad(sites.potential), sites.free))
+        points = _feasible(sites, reference)
+        zeros = {name: np.zeros(like.shape, like.dtype) for name, like in sites.free.items()}
+        self._default = points[0] if points else zeros
+        shown = sites.reports.outputs["deterministic"]
+        sizes = {k: sum(math.prod(x.shape) for x in jax.tree.leaves(v)) for k, v in shown.items()}
+        self._shown = {name: shown[name] for name in shown if sizes[name] <= _LARGEST_SITE}
+        super().__init__(mend(self._log_density), None, None, self._with_deterministic)
+        self.pointwise = self._pointwise
+
+        terms = sites.density.outputs
+        model, names, unsplit = split(sites.density, terms["priors"], terms["observed"])
+        if model is not None:
+            model.log_prior, model.log_likelihood = (
+                mend(model.log_prior),
+                mend(model.log_likelihood),
+            )
+            if doubt := self._disagreement(model, points, reference):
+                unsplit |= dict.fromkeys(names, (model.row_count, doubt))
+                model = None
+        sites.density.release()
+        self.row_count = 0 if model is None else model.row_count
+        notes = []
+        if model is not None:
+            self.target = model
+            notes.append(f"The sites {names} are split into {self.row_count:,} rows.")
+        for name, (length, reason) in unsplit.items():
+            notes.append(f"The site {name!r} uses the full gradient, because {reason}.")
+            if length >= _TALL:
+                warnings.warn(notes[-1], stacklevel=3)
+        if large := [name for name in shown if name not in self._shown]:
+            notes.append(
+                f"The deterministic sites {large} are left out of the draws, since each holds over "
+                f"{_LARGEST_SITE:,} numbers. `numpyro.infer.Predictive` computes them from draws."
+            )
+            warnings.warn(notes[-1], stacklevel=3)
+        self.notes = tuple(notes)
+        self.init = jax.device_get(sites.constrain(self._default))
+
+    def _log_density(self, free: Any) -> Any:
+        terms = self._sites.density.outputs
+        values = self._sites.density.evaluate([terms["priors"], terms["observed"]], free)
+        return sum(value.sum() for value in jax.tree.leaves(values))
+
+    def _with_deterministic(self, position: Any) -> Any:
+        return position | self._sites.reports.evaluate(self._shown, position)
+
+    def _pointwise(self, position: Any) -> dict[str, jax.Array]:
+        return self._sites.reports.evaluate(self._sites.reports.outputs["pointwise"], position)
+
+    def _disagreement(self, model: Model, points: list[Any], reference: Any) -> str | None:
+        """Why the split cannot be used, if it does not give NumPyro's potential and gradient."""
+        if not points:
+            return "no position with a finite density was found at which to check its rows"
+        posterior = prepare(model, points[0])
+        tolerance = math.sqrt(np.finfo(self._sites.dtype).eps)
+        for free in points:
+            found = posterior.value_and_gradient(posterior.layout.flatten(free))
+            for own, theirs in zip(found, reference(free), strict=True):
+                # NumPyro sums in the working precision, where every row adds some rounding.
+                size = np.max(np.abs(theirs)) + math.sqrt(model.row_count)
+                slack = tolerance + np.finfo(self._sites.dtype).eps * model.row_count / 100
+                if not np.max(np.abs(own - theirs)) <= slack * size:
+                    return "its rows do not add up to NumPyro's own potential and gradient"
+        return None
+
+    def layout(self, init: Any) -> Layout:
+        """The layout of the sites, starting from constrained values for any of them."""
+        from pdjax.interop.numpyro_sites import SiteLayout
+
+        return SiteLayout(self._sites, self._default, init)
+
+    def __repr__(self) -> str:
+        return "\n".join([f"NumPyro model with latent sites {list(self._default)}.", *self.notes])
+
+
+def from_numpyro(model_fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> NumPyroTarget:
+    """The posterior of the NumPyro model `model_fn(*args, **kwargs)`, as a target.
+
+    It carries its own start and constraints. Draws are keyed by site name, and include the
+    deterministic sites. `init`, `chain_inits` and `centre` are dicts of constrained values, and
+    may leave sites out.
+
+    Observed sites are split into rows, for exact subsampling, where the model's program shows the
+    rows to be independent given the latent sites. The rest use the full gradient, and the target's
+    `notes` say why. Plates are taken whole, whatever their `subsample_size`.
+
+    Raises:
+        ValueError: if a latent site is discrete.
+    """
+    if not callable(model_fn):
+        raise TypeError(f"`model_fn` must be a NumPyro model function; got {model_fn!r}.")
+    try:
+        from pdjax.interop.numpyro_sites import Sites
+    except ModuleNotFoundError as error:
+        raise ImportError("`from_numpyro` needs `pip install numpyro`.") from error
+    return NumPyroTarget(Sites(model_fn, args, kwargs))
