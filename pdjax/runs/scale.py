@@ -171,5 +171,8 @@ def scale(
                 state = _start(kernel, start_key, particles, initial_particles)
                 state, tuned, _ = tune(kernel, pilot_key, state, spacing, not chosen)
             spacing = tuned
-        settings = {"spacing": spacing, "burn_in": burn_in}
+        automatic = operator == proposal == "auto" and rate is None
+        settings: dict[str, Any] = {"spacing": spacing, "burn_in": burn_in, "automatic": automatic}
+        # With the target and its frame, these options rebuild the very same kernel.
+        settings["options"] = kernel.setup.request.plain()
         return carry_on(kernel, state, None, key, settings, whole_checkpoints(time, spacing), bar)

@@ -104,12 +104,7 @@ def _flatten_many(layout: Layout, positions: Any, name: str) -> np.ndarray:
         layout.flatten(jax.tree.map(lambda leaf: leaf[index], positions), f"{name}[{index}]")
 
     check(0)
-    with np.errstate(all="ignore"):
-        parts = [
-            np.reshape(constraint.unconstrain(leaf.astype(np.float64)), (len(leaf), -1))
-            for leaf, constraint in zip(leaves, layout.constraints, strict=True)
-        ]
-    free = np.concatenate(parts, axis=1)
+    free = layout.flatten_many(positions)
     check(int(np.argmin(np.isfinite(free).all(axis=1))))
     return free
 
@@ -181,6 +176,13 @@ def build_kernel(posterior: Posterior, centre: Any, options: Options) -> ScaleKe
         raise ValueError(
             f"`scale` takes a Laplacian at every event, and allows at most {DENSE_LIMIT:,} "
             f"parameters; this target has {layout.size:,}. Use `sample`."
+        )
+    if posterior.rows is not None:
+        width = sum(leaf.nbytes for leaf in jax.tree.leaves(posterior.rows.take(0)))
+        checks.fits_in_memory(
+            "The rows, which `scale` holds on the device,",
+            posterior.row_count * (width + 16),
+            "Use `sample`, which reads only the rows that it draws.",
         )
     centre = None if centre is None else layout.flatten(centre, "centre")
     fitted = laplace(posterior)

@@ -31,6 +31,11 @@ class Options:
     resampling: str
     threshold: float
 
+    def plain(self) -> dict[str, Any]:
+        """The options in types that JSON holds. A function for `rate` becomes "function"."""
+        rate = "function" if callable(self.rate) else self.rate
+        return vars(self) | {"rate": rate, "degrees_of_freedom": list(self.degrees_of_freedom)}
+
 
 def _flag(name: str, value: Any) -> bool:
     if value not in (True, False):

@@ -24,6 +24,7 @@ _BURN_IN = 0.2  # of the whole run
 _MEMORY = 6.0  # three correlation times of a whitened Gaussian
 _SURPRISE = 5.0  # standard errors
 _FEW_FAMILIES = 8.0
+_HEAVY_TAIL = 1.5  # a Cauchy law reads 1.0, Student's t with 3 degrees 2.1
 _AT_ONCE = 2**18  # positions
 
 
@@ -229,6 +230,18 @@ class ScaleResult:
             scores.append(np.max(np.abs(means[0] - means[1]) / np.sqrt(variance + 1e-300)))
         return float(np.max(scores)), int(np.argmax(scores))
 
+    def _tail_index(self) -> tuple[float, int]:
+        """The least α for which a coordinate's tail looks like x^(-α), and that coordinate."""
+        count = len(self._shares)
+        steps = np.arange(0, count, -(-count * self._shares.shape[1] // 2**15))
+        weight = np.abs(self._shares[steps]).ravel()
+        position = self.record.position[self._first + steps].reshape(len(weight), -1)
+        quantile = functools.partial(np.quantile, axis=0, weights=weight, method="inverted_cdf")
+        inner, outer = quantile(np.abs(position - quantile(position, 0.5)), [0.8, 0.95])
+        with np.errstate(divide="ignore", invalid="ignore"):
+            index = np.log(4) / np.log(outer / inner)
+        return float(np.min(index)), int(np.argmin(index))
+
     def review(self) -> None:
         """Warn if the population has collapsed, is still drifting, or is not at the target."""
         record, first = self.record, self._first
@@ -256,19 +269,32 @@ class ScaleResult:
             return
         score, where = self._drift()
         decay, error = self._decay()
-        if score > _SURPRISE:
-            name = self.kernel.posterior.layout.free_names[where]
+        allowed = (0.01 + 10 / size) / self.kernel.setup.place.unit
+        excess = (abs(decay) - _SURPRISE * error) / allowed
+        tail, heaviest = self._tail_index()
+        names = self.kernel.posterior.layout.free_names
+        if tail < _HEAVY_TAIL:
             warn(
-                f"The population is still drifting: {name} "
+                f"The tail of {names[heaviest]} is very heavy, like x^(-{tail:.1f}), or holds "
+                "another mode. Diffusions barely reach its far end, so means and spreads may be "
+                "wrong by more than their errors say. Reparameterise it, or compare a longer run."
+            )
+        elif score > _SURPRISE:
+            warn(
+                f"The population is still drifting: {names[where]} "
                 f"differs by {score:.1f} standard errors between the two halves of the run. "
                 "`extend` it, or raise `burn_in`. Heavy tails and separate modes mix slowly."
             )
-        elif abs(decay) > _SURPRISE * error + (0.01 + 10 / size) / self.kernel.setup.place.unit:
-            warn(
+        elif excess > 1:
+            message = (
                 f"The total weight changes at rate {-decay:.3g} ± {error:.1g}, and would be steady "
                 "at the target. The particles have settled on another law, or are too few. Use "
-                "more `particles`, and look for a kink, a narrow mode or heavy tails."
+                "more `particles`; for a mode much narrower than the rest, use `sample`."
             )
+            # A variant that was asked for by name may be wanted for its very error.
+            if excess > 4 and self.settings["automatic"]:
+                raise SamplingError(message, self)
+            warn(message)
 
     def extend(self, time: float, *, progress: bool | None = None) -> "ScaleResult":
         """A new result that has run for `time` longer, as if it had never stopped."""

@@ -53,11 +53,12 @@ class Proof(NamedTuple):
 
 
 class Setup(NamedTuple):
-    """A variant of SCALE, ready to compile. `options` has no "auto" left but `weights`."""
+    """A variant of SCALE, ready to compile. `options` says what `request` resolved to."""
 
     scheme: Scheme
     estimator: Laplacian
     rates: Rates
+    request: Options
     options: Options
     place: Place
     certified: bool
@@ -188,7 +189,7 @@ def _given_rate(rate: Any, posterior: Posterior) -> Any:
         return None if rate is None else layout.dtype.type(rate)
 
     def of_free(free: jax.Array) -> jax.Array:
-        value = jnp.asarray(rate(layout.unflatten(free)[0]), free.dtype)
+        value = jnp.asarray(rate(layout.constrained(free)), free.dtype)
         if value.size != 1:
             raise ValueError(f"`rate` must return one number; it returned shape {value.shape}.")
         return value.reshape(())
@@ -219,7 +220,7 @@ def _estimator(
 def set_up(posterior: Posterior, laplace: Laplace, centre: Any, options: Options) -> Setup:
     """Check that SCALE suits a target, and resolve the options. It depends on no key."""
     size, count, dtype = posterior.layout.size, posterior.row_count, posterior.layout.dtype
-    asked, positive = options.estimator, options.weights == "positive"
+    request, asked, positive = options, options.estimator, options.weights == "positive"
     if count == 0 and asked not in ("auto", "full"):
         raise ValueError(
             f"estimator={asked!r} draws rows, so it needs a pdjax.Model; a plain log-density has "
@@ -281,7 +282,8 @@ def set_up(posterior: Posterior, laplace: Laplace, centre: Any, options: Options
         limit = min(limit, _DEAREST) if asked in ("auto", "hybrid") else _DEAREST
         affordable = cost * place.unit <= limit
         reach = radii[affordable].max(initial=0)
-        if asked == "auto" and reach < bulk:
+        # Few rows are read faster in every lane at once than in the far lanes one by one.
+        if asked == "auto" and reach < bulk * (1.4 if count < 1000 else 1):
             options, reach = dataclasses.replace(options, estimator="full"), None
             estimator = _estimator(posterior, place.frame, proof, options, of_rows)
         elif not positive and laplace.gaussian and light_tails and reach > 3 * bulk:
@@ -295,6 +297,5 @@ def set_up(posterior: Posterior, laplace: Laplace, centre: Any, options: Options
     rates = Rates(*numbers, _given_rate(options.rate, posterior), envelope)  # type: ignore[call-arg]
     certified = smooth and (light_tails or not risky)
     can_layer &= scheme.killed and proposal != "student"
-    return Setup(
-        scheme, estimator, jax.device_put(rates), options, place, certified, can_layer, tuple(notes)
-    )
+    rates = jax.device_put(rates)
+    return Setup(scheme, estimator, rates, request, options, place, certified, can_layer, (*notes,))

@@ -67,6 +67,25 @@ class _Step(NamedTuple):
     half_width: Any = None
 
 
+class _Chance(NamedTuple):
+    clock: jax.Array  # Exp(1)
+    roulette: jax.Array  # Exp(1)
+    normal: jax.Array
+    step_key: jax.Array
+    row_key: jax.Array
+
+
+def _chance(key: jax.Array, position: jax.Array) -> _Chance:
+    """A move's random numbers, drawn together because each draw is slow to compile."""
+    own_key, step_key, row_key = jax.random.split(key, 3)
+    lanes, size = position.shape
+    uniform = randomness.uniform(own_key, (lanes, size + 2), position.dtype)
+    clock, roulette = -jnp.log(uniform[:, :2].T)
+    # The least uniform is finer than the greatest, so it is raised to keep the normals symmetric.
+    centred = 2 * jnp.maximum(uniform[:, 2:], jnp.finfo(position.dtype).epsneg) - 1
+    return _Chance(clock, roulette, math.sqrt(2) * jax.lax.erf_inv(centred), step_key, row_key)
+
+
 def _norm(vectors: jax.Array) -> jax.Array:
     return jnp.linalg.norm(vectors, axis=-1)
 
@@ -139,17 +158,16 @@ class Scheme:
 
     def _free_step(
         self,
-        key: Any,
+        chance: _Chance,
         old: Particle,
         remaining: Any,
         estimator: Laplacian,
         rates: Rates,
         boost: Any,
     ) -> _Step:
-        clock_key, move_key = jax.random.split(key)
         y = old.position
         steady, singular = (boost * part for part in self._hazard(old, estimator, rates))
-        draw = randomness.exponential(clock_key, remaining.shape, y.dtype)
+        draw = chance.clock
         root = jnp.maximum(draw / (singular + jnp.sqrt(singular**2 + steady * draw)), 1e-15)
         limit = (
             remaining if rates.given is not None else jnp.minimum(remaining, _LONGEST_GAP / steady)
@@ -157,15 +175,15 @@ class Scheme:
         event, time = root**2 < limit, jnp.minimum(root**2, limit)
         hazard = steady + singular / root
         if self.proposal == "student":
-            shift, excess = student_step(move_key, time, y.shape[-1], self.degrees)
+            shift, excess = student_step(chance.step_key, time, y.shape[-1], self.degrees)
             return _Step(y + shift, time, event, hazard, excess=excess)
         mean, spread = gaussian_moments(y, self._guide(old), time, self.pull)
-        normal = jax.random.normal(move_key, y.shape, y.dtype)
+        normal = chance.normal
         return _Step(mean + spread * normal, time, event, hazard, score=normal / spread)
 
     def _layered_step(
         self,
-        key: Any,
+        chance: _Chance,
         old: Particle,
         remaining: Any,
         estimator: Laplacian,
@@ -173,7 +191,6 @@ class Scheme:
         boost: Any,
     ) -> _Step:
         assert old.half_width is not None and rates.envelope is not None
-        clock_key, move_key = jax.random.split(key)
         y, half_width, size = old.position, old.half_width, old.position.shape[-1]
         typical = layers.typical_exit_time(size) * half_width**2
         longest = jnp.minimum(remaining, 2 * typical) if self.pull else remaining
@@ -188,10 +205,10 @@ class Scheme:
         # A layer with a useless bound is given up, and a narrower one tried.
         events = limit * typical
         usable = events < 1000 * _EVENTS_PER_LAYER
-        gap = randomness.exponential(clock_key, remaining.shape, y.dtype) / hazard
+        gap = chance.clock / hazard
         planned = jnp.where(usable, jnp.minimum(gap, longest), 0)
         clock = jnp.expm1(planned) if self.pull else planned
-        shift, clock, exits = layers.within_box(move_key, half_width, clock, size)
+        shift, clock, exits = layers.within_box(chance.step_key, half_width, clock, size)
         time = jnp.where(exits, jnp.log1p(clock) if self.pull else clock, planned)
         position = (y + shift) * jnp.exp(-self.pull * time / 2)[:, None]
         change = jnp.clip((_EVENTS_PER_LAYER / events) ** 0.25, 0.25, 1.5)
@@ -226,12 +243,12 @@ class Scheme:
         level: jax.Array,
     ) -> loop.Moved:
         """Take each lane to its next stop. `boost` scales the rate; `level` is a typical φ."""
-        step_key, row_key, roulette_key = jax.random.split(key, 3)
+        chance = _chance(key, old.position)
         propose = self._layered_step if self.positive else self._free_step
-        step = propose(step_key, old, remaining, estimator, rates, boost)
+        step = propose(chance, old, remaining, estimator, rates, boost)
         # The rate of a step that began out of reach makes no allowance for noise.
         exactly = step.event & estimator.is_far(old.position)
-        draw = estimator.draw(row_key, step.position, remaining > 0, exactly)
+        draw = estimator.draw(chance.row_key, step.position, remaining > 0, exactly)
         new = self._settle(step.position, draw, rates)._replace(half_width=step.half_width)
 
         plain = rates.given is not None and not self.positive
@@ -257,7 +274,7 @@ class Scheme:
             # at random, and a survivor's weight grows to match.
             loss = loss - log_factor - level * step.time
             odds = jnp.where(loss > _DOOMED, loss - _DOOMED + 1, 0)
-            survives = randomness.exponential(roulette_key, loss.shape, loss.dtype) > odds
+            survives = chance.roulette > odds
             log_factor = jnp.where(survives | (status != 0), log_factor + odds, -jnp.inf)
             new = new._replace(loss=jnp.where(step.time >= remaining, 0, loss - odds))
         counts = {
