@@ -10,9 +10,11 @@ import numpy as np
 
 from pdjax import smc
 
-PARTICLES, RUNS, CHECKPOINTS, INTERVAL = 1024, 20, 40, 0.5
+PARTICLES, RUNS, CHECKPOINTS, INTERVAL = 512, 20, 40, 0.5
 BROWNIAN = smc.gaussian_proposal(lambda y, s: (y, s))
-MOVE = smc.importance_move(BROWNIAN, rho=lambda key, x, y, s: (1 - x**2) / 2, rate=2)
+MOVE = smc.importance_move(
+    BROWNIAN, rho=lambda key, x, y, s: (1 - x**2) / 2, rate=lambda y: 1 + y**2 / 2
+)
 
 
 def final_means(kernel: smc.population.Kernel, key: jax.Array) -> jax.Array:
@@ -35,5 +37,5 @@ def report(group: int | None) -> None:
 
 
 if __name__ == "__main__":
-    for group in None, 16, 256:
+    for group in None, 16, 64:
         report(group)

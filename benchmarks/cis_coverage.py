@@ -1,6 +1,6 @@
 """How often the intervals of `pdjax.cis` cover closed forms, beside a coarse Euler scheme.
 
-python benchmarks/cis_coverage.py [--seeds 200] [--particles 4000] [--float64] [problem ...]
+python benchmarks/cis_coverage.py [--seeds 100] [--particles 1000] [--float64] [problem ...]
 """
 
 import argparse
@@ -39,9 +39,6 @@ PROBLEMS = {
         False, [[-1.0, 0.6], [-0.4, -0.5]], [[0.8, 0.0], [0.5, 0.5]], [2.0, -1.0], 0.8, [0.3, -1.5]
     ),
     "geometric": Problem(True, [[-0.8]], [[0.4]], [1.0], 1.0, [0.3]),
-    "geometric-2d": Problem(
-        True, [[-0.8, 0.0], [0.0, 0.5]], [[0.3, 0.0], [0.2, 0.25]], [1.0, 2.0], 1.0, [0.4, 3.5]
-    ),
 }
 
 
@@ -144,8 +141,8 @@ def score(problem: Problem, method: Callable, seeds: int, particles: int) -> Sco
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("problems", nargs="*", default=list(PROBLEMS))
-    parser.add_argument("--seeds", type=int, default=200)
-    parser.add_argument("--particles", type=int, default=4000)
+    parser.add_argument("--seeds", type=int, default=100)
+    parser.add_argument("--particles", type=int, default=1000)
     parser.add_argument("--float64", action="store_true")
     options = parser.parse_args()
     print(

@@ -13,7 +13,7 @@ import pdjax
 Parameters = dict[str, jax.Array]
 
 
-def simulate(count: int = 60) -> tuple[np.ndarray, np.ndarray]:
+def simulate(count: int = 40) -> tuple[np.ndarray, np.ndarray]:
     random = np.random.default_rng(0)
     gaps = random.uniform(0.2, 0.6, count)
     returns = (0.2 - 0.3**2 / 2) * gaps + 0.3 * np.sqrt(gaps) * random.normal(size=count)
@@ -25,7 +25,7 @@ def loss(parameters: Parameters, key: jax.Array, path: jax.Array, gaps: jax.Arra
 
     def density(key: jax.Array, start: jax.Array, end: jax.Array, gap: jax.Array) -> jax.Array:
         run = pdjax.cis(
-            lambda x: growth * x, lambda x: noise * x, start, gap, key=key, particles=32
+            lambda x: growth * x, lambda x: noise * x, start, gap, key=key, particles=16
         )
         return run.density(end).value
 
@@ -33,9 +33,11 @@ def loss(parameters: Parameters, key: jax.Array, path: jax.Array, gaps: jax.Arra
     return -jnp.mean(jnp.log(jax.vmap(density)(keys, path[:-1], path[1:], gaps)))
 
 
-def fit(path: np.ndarray, gaps: np.ndarray, steps: int = 150) -> tuple[float, float]:
+def fit(path: np.ndarray, gaps: np.ndarray, steps: int = 60) -> tuple[float, float]:
     # A density estimate can be negative, if rarely; such a step is skipped.
-    optimizer = optax.apply_if_finite(optax.adam(optax.cosine_decay_schedule(0.05, steps)), 5)
+    optimizer = optax.apply_if_finite(
+        optax.adam(optax.cosine_decay_schedule(0.08, steps), b1=0.6), 5
+    )
 
     @jax.jit
     def step(parameters: Parameters, state: optax.OptState, key: jax.Array) -> tuple:

@@ -16,8 +16,8 @@ from pdjax.core.estimate import Estimate
 from pdjax.core.status import Status, flag
 from pdjax.runs import cis_checks
 from pdjax.runs.cis_model import Shape, is_traced, read_diffusion, scalar
-from pdjax.smc import guide, loop, weights
-from pdjax.smc.diffusion import Particle, simulate
+from pdjax.smc import loop, weights
+from pdjax.smc.diffusion import Aim, Particle, simulate
 from pdjax.smc.euler import Diffusion
 
 
@@ -45,11 +45,6 @@ class _Problem(NamedTuple):
     events: jax.Array | None
 
 
-class _Aim(NamedTuple):
-    end: jax.Array
-    pilot: jax.Array  # unguided particles, from which the guide is fitted
-
-
 class _Cloud(NamedTuple):
     run: loop.Advanced
     where: jax.Array  # the position at fault, if the run failed
@@ -58,12 +53,11 @@ class _Cloud(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnames=["particles", "budget", "differentiable"])
-def _cloud(key: jax.Array, problem: _Problem, aim: _Aim | None, **options: Any) -> _Cloud:
+def _cloud(key: jax.Array, problem: _Problem, aim: Aim | None, **options: Any) -> _Cloud:
     model, start, events = problem
     centre = start if aim is None else aim.end
     with jax.default_matmul_precision("highest"):
-        toward = None if aim is None else (aim.end, guide.fit(model, aim.pilot, aim.end))
-        run = simulate(key, model, start, events, toward, **options)
+        run = simulate(key, model, start, events, aim, **options)
         rough, place = cis_checks.roughness(model, start, centre, run.state, order=0)
         biased = (
             cis_checks.roughness(model, start, centre, run.state, 1)[0]
@@ -127,7 +121,7 @@ class CisResult:
             self._proof = self._judge(self._free, problem.start, "")
             self._check_mass()
 
-    def _run(self, key: jax.Array, aim: _Aim | None) -> _Cloud:
+    def _run(self, key: jax.Array, aim: Aim | None) -> _Cloud:
         differentiable = is_traced((self._problem, aim and aim.end))
         return _cloud(key, self._problem, aim, differentiable=differentiable, **self._options)
 
@@ -214,7 +208,8 @@ class CisResult:
             self._estimate(lambda x, k=k: jax.tree.leaves(flat(x))[k], points, values)  # type: ignore[misc]
             for k, values in enumerate(leaves)
         ]
-        return Estimate(*(structure.unflatten(part) for part in zip(*estimates, strict=True)))
+        parts = zip(*estimates, strict=True)
+        return Estimate(*(jax.tree.unflatten(structure, part) for part in parts))
 
     def _estimate(self, f: Callable[..., Any], points: jax.Array, values: jax.Array) -> Estimate:
         value, error, share = _average(self.weights, values)
@@ -233,7 +228,7 @@ class CisResult:
                 f"`f` is NaN or overflows at x = {self._shape.describe(points[worst])}. Particles "
                 "can land where the process itself cannot, so make `f` finite everywhere."
             )
-        if np.max(share, initial=0) > 0.15 and len(points) >= 100:
+        if np.max(share, initial=0) > max(0.15, 5 / math.sqrt(len(points))):
             warn(
                 f"One particle gives {np.max(share):.0%} of this estimate's variance: w·f is "
                 f"heavy-tailed, so do not believe the standard error. {cis_checks.REMEDY}"
@@ -252,7 +247,7 @@ class CisResult:
         keys = jax.random.split(self._guided_key, len(ends))
 
         def one(key: jax.Array, end: jax.Array) -> Estimate:
-            cloud = self._run(key, _Aim(end, pilot))
+            cloud = self._run(key, Aim(end, pilot))
             if not is_traced(cloud):
                 self._judge(cloud, end, f" on the way to {self._shape.describe(end)}")
             return _density(cloud)

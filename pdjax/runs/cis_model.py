@@ -1,8 +1,9 @@
 """From a user's drift, diffusion and start to coefficients on flat vectors."""
 
+import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -86,7 +87,9 @@ def _rounded(values: np.ndarray) -> Any:
     return [_rounded(row) for row in values] if values.ndim else float(f"{values:.5g}")
 
 
-class _Coefficient(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Coefficient:
     """An array-valued function, held as the scalar function (x, u) -> <u, value(x)>."""
 
     paired: Hoisted

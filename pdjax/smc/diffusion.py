@@ -9,7 +9,7 @@ from pdjax.core import randomness
 from pdjax.core.status import Status, flag
 from pdjax.smc import euler, loop, weights
 from pdjax.smc.euler import Diffusion, Local, congruent
-from pdjax.smc.guide import Guide, guided_noise
+from pdjax.smc.guide import fit, guided_noise
 from pdjax.smc.importance import draw_gap
 
 FEWEST_EVENTS = 24
@@ -23,6 +23,13 @@ class Particle(NamedTuple):
     lowest: jax.Array  # these three record the ground covered
     highest: jax.Array
     farthest: jax.Array
+
+
+class Aim(NamedTuple):
+    """Where guided particles go."""
+
+    end: jax.Array
+    pilot: jax.Array  # unguided particles from another run, to which the guide is fitted
 
 
 def _choose_pace(
@@ -57,7 +64,7 @@ def simulate(
     model: Diffusion,
     start: jax.Array,
     events: jax.Array | None,
-    toward: tuple[jax.Array, Guide] | None,
+    aim: Aim | None,
     *,
     particles: int,
     budget: int,
@@ -65,10 +72,16 @@ def simulate(
 ) -> loop.Advanced:
     """Weighted particles at the horizon, as offsets from `start`, so that E[W f(X)] = E f.
 
-    Given an end point and a guide, they go there and are offsets from it, and E[W] is the
+    Given an `aim`, they go to its end point and are offsets from it, and E[W] is the
     transition density. The hazard is √(n/2s), which gives about n events; n is `events` if given.
     """
-    centre, dtype = (start if toward is None else toward[0]), start.dtype
+    centre, dtype = (start if aim is None else aim.end), start.dtype
+    least = jnp.zeros((), dtype)
+    if aim is not None:
+        guide = fit(model, aim.pilot, aim.end)
+        # An end point far in the tail is reached at speed, which calls for more events.
+        surprise = jnp.sum((aim.end - aim.pilot.mean(axis=0)) ** 2 / aim.pilot.var(axis=0))
+        least = jnp.fmin(2 * jax.lax.stop_gradient(surprise), budget / 3)
     first, status = euler.local(model, start)
     spread = jax.lax.stop_gradient(jnp.sqrt(jnp.diag(first.covariance)))
 
@@ -86,14 +99,14 @@ def simulate(
         pace = old.pace
         if events is None:
             frozen = jax.lax.stop_gradient((model, at, centre + offset))
-            pace = _choose_pace(probe_key, *frozen, pace, budget / 3)
+            pace = jnp.maximum(_choose_pace(probe_key, *frozen, pace, budget / 3), least)
         gap, event, hazard = draw_gap(exponential, jnp.sqrt(pace / 2), 0.5, remaining)
 
-        if toward is None:
+        if aim is None:
             noise, log_skew = euler.skew(at, draw, gap, randomness.uniform(step_key, (), dtype))
             log_ratio = -log_skew
         else:
-            noise, log_ratio = guided_noise(step_key, toward[1], at, offset, draw, gap, remaining)
+            noise, log_ratio = guided_noise(step_key, guide, at, offset, draw, gap, remaining)
         log_ratio += euler.log_skew(at, noise, gap)
         moved = offset + gap * at.velocity + jnp.sqrt(gap) * (at.root @ noise)
         excess = euler.rho(model, at, centre + jnp.where(event, moved, offset), noise, gap)

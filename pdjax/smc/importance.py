@@ -62,7 +62,7 @@ def gaussian_proposal(moments: Callable[[jax.Array, jax.Array], tuple[Any, Any]]
     def log_density(x: jax.Array, y: jax.Array, s: jax.Array) -> jax.Array:
         mean, covariance = moments(y, s)
         if jnp.ndim(covariance) == 2:
-            return jax.scipy.stats.multivariate_normal.logpdf(x, mean, covariance)
+            return jnp.asarray(jax.scipy.stats.multivariate_normal.logpdf(x, mean, covariance))
         return -0.5 * jnp.sum((x - mean) ** 2 / covariance + jnp.log(2 * math.pi * covariance))
 
     return Proposal(sample, log_density)

@@ -5,6 +5,7 @@ be biased with no sign of trouble. This search works on any operation, but prove
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -46,7 +47,7 @@ def find_jump(
         length = jnp.linalg.norm(step / unit)
         direction = step / jnp.where(length > 0, length, 1)
 
-        def zoom(left: jax.Array, width: jax.Array) -> tuple[jax.Array, tuple[jax.Array, ...]]:
+        def zoom(left: jax.Array, width: jax.Array) -> tuple[jax.Array, Any]:
             points = origin + (left + width * grid)[:, None] * step
             values = jax.vmap(lambda x: function(x, direction).ravel())(points)
             # A fifth difference leaves little of a smooth trend, and all of a jump.

@@ -49,11 +49,28 @@ def test_intervals_cover_and_eulers_do_not(name):
     assert coarse.coverage.max() < 0.88 and np.abs(coarse.gradient_z).max(axis=1).min() > 4
 
 
+@slow
+def test_correlated_noise_that_depends_on_the_state():
+    slope, mixing = [[-0.8, 0], [0, 0.5]], [[0.3, 0], [0.2, 0.25]]
+    problem = cis_coverage.Problem(True, slope, mixing, [1, 2], 1, [0.4, 3.5])
+    slope, mixing, start, time = parameters = problem.parameters()
+    run = pdjax.cis(*cis_coverage.coefficients(True, slope, mixing), start, time, key=KEY)
+    moment, density = cis_coverage.closed_form(problem, parameters)
+    assert close(run.expectation(cis_coverage.statistic), moment, 0.02)
+    assert close(run.density(problem.end), density, 0.02)
+
+
 @pytest.mark.usefixtures("unproved")
 class TestOneDimension:
     @pytest.mark.parametrize(
         ("slope", "level", "noise", "time"),
-        [(1, 0, 1, 1), (5, 0, 1, 1), (1, 100, 0.01, 1), (1, 0, 1e-11, 1), (1e-6, 0, 1e5, 1e6)],
+        [
+            (1, 0, 1, 1),
+            pytest.param(5, 0, 1, 1, marks=slow),
+            (1, 100, 0.01, 1),
+            (1, 0, 1e-11, 1),
+            (1e-6, 0, 1e5, 1e6),
+        ],
     )
     def test_ornstein_uhlenbeck_at_any_scale(self, slope, level, noise, time):
         unit, decay = noise / np.sqrt(2 * slope), np.exp(-slope * time)
@@ -105,6 +122,11 @@ class TestOneDimension:
             run.expectation(jnp.log)
         with pytest.raises(ValueError, match="shaped like `start`"):
             run.density({"x": 1.0})
+
+    @slow
+    def test_a_density_far_in_the_tail(self):
+        law = stats.norm(np.exp(-1), np.sqrt((1 - np.exp(-2)) / 2))
+        assert close(pdjax.cis(*family(), [1], 1, key=KEY).density([8]), law.pdf(8), 0.05)
 
     @slow
     def test_too_few_events_are_warned_of(self):
@@ -210,9 +232,9 @@ def test_lowers_for_accelerators_in_float32(platform):
 @slow
 def test_the_example_reaches_the_maximum_likelihood():
     data = fit_diffusion.simulate()
-    # A fifth of the standard errors of the fit itself, which are 0.06 and 0.027.
+    # A fifth of the standard errors of the fit itself, which are 0.075 and 0.034.
     missed = np.subtract(fit_diffusion.fit(*data), fit_diffusion.maximum_likelihood(*data))
-    assert np.all(np.abs(missed) < [0.012, 0.005])
+    assert np.all(np.abs(missed) < [0.015, 0.007])
 
 
 @pytest.mark.parametrize(
