@@ -55,25 +55,37 @@ def _fit(
     inputs = _inputs(function(**config.arguments), config)
     options = {name: value for name, value in options.items() if name not in inputs}
     _write(folder / _SETTINGS, as_text(dataclasses.replace(config, options=options)))
+    if (name := options.get("checkpoint")) is not None:
+        if not isinstance(name, str) or pathlib.PurePath(name).name != name:
+            raise Refused("`options.checkpoint` must be a file's name, for the output folder.")
+        options["checkpoint"] = folder / name
     began = time.perf_counter()
     try:
         result = sampler(**inputs, **options, key=jax.random.key(config.seed))
     except pdjax.SamplingError as error:
         if error.partial is not None:
-            error.partial.save(folder / "partial.npz")
+            error.partial.save(folder / "partial.pdjax")
         raise
     seconds = time.perf_counter() - began
 
-    # The dearest thing first, so that no later failure can lose it.
-    result.save(folder / "result.npz")
+    # The dearest thing comes first, and neither part's failure loses the other.
+    try:
+        result.save(folder / "result.pdjax")
+    finally:
+        _describe(result, str(config.sampler), seconds, folder, doubts)
+
+
+def _describe(
+    result: Any, sampler: str, seconds: float, folder: pathlib.Path, doubts: list[str]
+) -> None:
     text = report.describe(result, seconds)
-    _write(folder / "summary.txt", "\n".join([text, *(f"warning: {d}" for d in doubts), ""]))
     print(text)
+    _write(folder / "summary.txt", "\n".join([text, *(f"warning: {d}" for d in doubts), ""]))
     found = report.diagnostics(result) | {"seconds": seconds, "warnings": doubts}
     _write(folder / "diagnostics.json", json.dumps(found, indent=2) + "\n")
-    report.marginals({str(config.sampler): result}).savefig(folder / "posterior.png")
-    if config.sampler == "sample":
-        pdjax.plots.traces(result).savefig(folder / "traces.png")
+    report.marginals({sampler: result}).savefig(folder / "posterior.png")
+    name = "traces" if sampler == "sample" else "particles"
+    getattr(pdjax.plots, name)(result).savefig(folder / f"{name}.png")
 
 
 def _is_from_pdjax(error: Exception) -> bool:
