@@ -81,9 +81,11 @@ def judge(bounds: Any, truth: dict[str, Any], points: np.ndarray, precision: str
     lower, upper, first, second, third, kink, bend, switches = (np.asarray(x) for x in bounds)
     with np.errstate(all="ignore"):
         gap = abs(single - exact)
+        # Where one of float32's derivatives overflows, the lower ones show its relative error.
+        errors = np.nan_to_num(gap / abs(exact), posinf=0)
+        unmeasured = np.nan_to_num(np.maximum.accumulate(errors, -2) * abs(exact), posinf=0)
         # Far outside float32's range, nested jvp overflows float64 too, and is no reference for
         # float64's derivatives. The values are still judged, to three digits.
-        unmeasured = np.zeros_like(gap)
         if precision == "float64":
             unmeasured[..., 0, :] = np.nan_to_num(100 * abs(exact[..., 0, :]), posinf=0)
             unmeasured[..., 1:, :] = np.inf

@@ -135,16 +135,20 @@ def wrong_shift(x):
         (lambda x: jnp.arange(3.0)[x.astype(int)], "dynamic_slice"),
         (lambda x: x.astype(jnp.bfloat16), "conversion to bfloat16"),
         (lambda x: jnp.linalg.cholesky(x * jnp.eye(2)), "cholesky"),
-        (
-            lambda x: lax.custom_root(lambda y: y - x, x, lambda f, y: y, lambda g, y: 2 * y),
-            "custom_jvp",
-        ),
     ],
 )
 def test_what_cannot_be_proved_is_refused_by_name(function, operation):
     with pytest.raises(Uncertifiable, match=operation) as caught:
         on(function, 1, 0.5)
     assert pickle.loads(pickle.dumps(caught.value)).operation == operation
+
+
+def test_a_rule_of_jax_that_calls_the_user_is_not_trusted():
+    def root(x):
+        return lax.custom_root(lambda y: y - x, 0.0, lambda f, y: y - f(y), lambda g, y: 2 * y)
+
+    with pytest.raises(Uncertifiable):
+        on(root, 1, 0.5)
 
 
 def test_a_namesake_is_bounded_by_its_own_body():
