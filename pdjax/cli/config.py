@@ -10,9 +10,10 @@ import re
 import tomllib
 import types
 import typing
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
+import pdjax
 from pdjax.cli.output import Refused
 from pdjax.core.checks import suggest
 
@@ -117,17 +118,23 @@ def _check_type(name: str, value: Any, kind: Any) -> None:
     raise Refused(f"`{name}` must be {wanted}; got {_toml(value)}.")
 
 
+def _parameters(sampler: str) -> set[str]:
+    return set(inspect.signature(getattr(pdjax, sampler)).parameters) - {"target", "key"}
+
+
 def _check_key(section: str, name: str, valid: Iterable[str]) -> None:
     if name in (valid := list(valid)):
         return
     hint = suggest(name, valid) if valid else "This table takes none."
     if section and name in _KEYS:
         hint = f"`{name}` belongs at the top of the file, before any [table]."
+    elif not section and any(name in _parameters(sampler) for sampler in _CHOICES["sampler"]):
+        hint = f"`{name}` belongs under [options]."
     raise Refused(f"Unknown key `{section}{name}`. {hint}")
 
 
 def resolve(
-    section: str, given: dict[str, Any], function: Callable[..., Any], supplied: Iterable[str] = ()
+    section: str, given: dict[str, Any], function: Callable[..., Any], supplied: Sequence[str] = ()
 ) -> dict[str, Any]:
     """A table checked against `function`'s parameters, with the defaults that TOML can hold.
 
@@ -139,12 +146,15 @@ def resolve(
         for one in every
         if one.kind in (one.POSITIONAL_OR_KEYWORD, one.KEYWORD_ONLY) and one.name not in supplied
     }
+    takes_any = any(one.kind is one.VAR_KEYWORD for one in every)
+    if not takes_any and not set(supplied) <= {one.name for one in every}:
+        raise Refused(f"The function must take {' and '.join(f'`{name}`' for name in supplied)}.")
     try:
         kinds = typing.get_type_hints(function)
     except (NameError, TypeError):
         kinds = {}
     for name, value in given.items():
-        if name in supplied or not any(one.kind is one.VAR_KEYWORD for one in every):
+        if name in supplied or not takes_any:
             _check_key(f"{section}.", name, named)
         # An untyped default of 1 may well stand for any number.
         default = type(named[name].default) if name in named else None
