@@ -26,7 +26,7 @@ from pdjax.targets.posterior import Posterior
 _LADDER = np.array([0.7, 1, 1.5, 2.5, 20])  # in units of √d + 5
 _BULK = 1  # the rung that holds the mass of a Gaussian
 _RISE = 30.0  # with d added, what the certificate for OU asks of -log(π²/N(0, I))
-_BROWNIAN_LIMIT = 8  # dimensions; the variance of Brownian SCALE grows like 1.155^d
+_BROWNIAN_LIMIT = 4  # dimensions; the variance of Brownian SCALE grows like 1.155^d
 _FEW_ROWS = 24
 _PILOT_DRAWS = 512
 _DEAREST = 2e4  # events per unit time
@@ -183,6 +183,25 @@ def _certified_noise(order: int, envelope: Envelope, place: Place, radii: Any, s
         return (shift * (shift + radii / place.unit) + bend) / 2
 
 
+def _reach(
+    asked: str, radii: np.ndarray, cost: np.ndarray, limit: float, bulk: float, count: int
+) -> float:
+    """The radius beyond which to read every row, given the event rate that subsampling costs."""
+    if asked not in ("auto", "hybrid"):
+        # An estimator that was asked for by name serves the bulk, even where it is the dearer.
+        limit = max(limit, 2 * cost[np.searchsorted(radii, bulk)])
+    reach = radii[cost <= min(limit, _DEAREST)].max(initial=0)
+    if asked == "auto":
+        # Few rows are read faster in every lane at once than in the far lanes one by one.
+        return reach if reach >= bulk * (1.4 if count < 1000 else 1) else 0
+    if reach < bulk / 2 and asked != "hybrid":
+        warn(
+            f"estimator={asked!r} would need over {_DEAREST:,.0f} events in a unit of time on this "
+            'model, so every row is read instead. Use estimator="auto".'
+        )
+    return reach if reach >= bulk / 2 else 0
+
+
 def _given_rate(rate: Any, posterior: Posterior) -> Any:
     layout = posterior.layout
     if not callable(rate):
@@ -279,11 +298,8 @@ def set_up(posterior: Posterior, laplace: Laplace, centre: Any, options: Options
             noise = _noise(estimator, scheme, place, radii)
             # Noise that is cheap to outweigh still spreads the weights, so its rate is capped.
             cost, limit = noise[0] + 2 * noise[1] ** 2, np.clip(count / 2, 50, 300) + count / 30
-        limit = min(limit, _DEAREST) if asked in ("auto", "hybrid") else _DEAREST
-        affordable = cost * place.unit <= limit
-        reach = radii[affordable].max(initial=0)
-        # Few rows are read faster in every lane at once than in the far lanes one by one.
-        if asked == "auto" and reach < bulk * (1.4 if count < 1000 else 1):
+        reach = _reach(asked, radii, cost * place.unit, limit, bulk, count)
+        if reach == 0:
             options, reach = dataclasses.replace(options, estimator="full"), None
             estimator = _estimator(posterior, place.frame, proof, options, of_rows)
         elif not positive and laplace.gaussian and light_tails and reach > 3 * bulk:

@@ -100,7 +100,10 @@ def test_the_ou_certificate_is_given_only_where_quadrature_finds_no_error(float6
     ids=str,
 )
 def test_every_variant_matches_quadrature(skewed, options):
-    result = pdjax.scale(skewed.model, jnp.zeros(2), key=KEY, time=25, **options)
+    # An unguided Langevin run needs more work for the same precision.
+    unguided = options.get("operator") == "langevin" and "proposal" in options
+    work = {"time": 60} if unguided else {"time": 20, "particles": 512}
+    result = pdjax.scale(skewed.model, jnp.zeros(2), key=KEY, **work, **options)
     assert skewed.errors(result).max() < 4
     # The test has power: it rejects the Laplace approximation's mean.
     assert errors(result, lambda theta: theta, skewed.mode).max() > 8
