@@ -13,7 +13,7 @@ from pdjax import smc
 PARTICLES, RUNS, CHECKPOINTS, INTERVAL = 512, 20, 40, 0.5
 BROWNIAN = smc.gaussian_proposal(lambda y, s: (y, s))
 MOVE = smc.importance_move(
-    BROWNIAN, rho=lambda key, x, y, s: (1 - x**2) / 2, rate=lambda y: 1 + y**2 / 2
+    BROWNIAN, rho=lambda key, x, y, s: (1 - x**2) / 2, rate=lambda y: 0.6 + y**2 / 4
 )
 
 
@@ -37,5 +37,5 @@ def report(group: int | None) -> None:
 
 
 if __name__ == "__main__":
-    for group in None, 16, 64:
+    for group in None, 32:
         report(group)
