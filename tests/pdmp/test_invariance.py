@@ -23,7 +23,7 @@ def speedy():
 @pytest.mark.parametrize(
     "method",
     [
-        "boomerang",
+        pytest.param("boomerang", marks=slow),
         *(pytest.param(name, marks=slow) for name in ["zigzag", "bps", "reflection", "resample"]),
         pytest.param(mcmc.forward_event_chain(velocities="sphere", renewal=0.3), marks=slow),
         pytest.param(

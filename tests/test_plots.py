@@ -1,0 +1,89 @@
+"""The pictures hold the run's own numbers, and can be drawn."""
+
+import io
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import pdjax
+from pdjax import plots
+
+KEY = jax.random.key(0)
+ODD = r"$\notmath{$"
+
+
+def drawn(figure):
+    figure.savefig(io.BytesIO(), format="png", dpi=40)
+    return figure.axes
+
+
+@pytest.fixture(scope="module")
+def result():
+    pytest.importorskip("matplotlib")
+
+    def log_density(p):
+        return -(jnp.log(p["s"]) ** 2) / 2 - jnp.log(p["s"]) - p[ODD] ** 2 / 2
+
+    options = {"constraints": {"s": pdjax.positive}, "keep_path": True, "chains": 2}
+    return pdjax.sample(log_density, {ODD: 0.0, "s": 1.0}, key=KEY, **options)
+
+
+def test_traces_show_each_chain_and_keep_names_as_text(result):
+    panels = drawn(plots.traces(result))
+    assert [panel.get_ylabel() for panel in panels[::2]] == [ODD, "s"]
+    np.testing.assert_allclose(panels[2].lines[1].get_ydata(), result.draws["s"][1])
+    with pytest.raises(ValueError, match="Did you mean 's'"):
+        plots.traces(result, names="ss")
+
+
+def test_contours_are_those_of_the_constrained_density(result):
+    (panel,) = drawn(plots.path(result, chain=1))
+    start = jax.tree.leaves(result.paths[1].at(0))
+    np.testing.assert_allclose(panel.lines[0].get_xydata()[0], start, rtol=1e-5)
+    for contour, mass in zip(panel.collections[0].get_paths(), [0.95, 0.8, 0.5], strict=True):
+        a, log_s = contour.vertices[:, 0], np.log(contour.vertices[:, 1])
+        assert np.ptp(a**2 + (log_s + 1) ** 2) < 0.2
+        inside = contour.contains_points(np.reshape(jax.tree.leaves(result.draws), (2, -1)).T)
+        assert inside.mean() == pytest.approx(mass, abs=0.06)
+
+
+def test_a_bare_path_and_one_parameter_can_be_drawn(result):
+    assert "estimated" in drawn(plots.path(result.paths[0]))[0].get_title()
+    assert drawn(plots.path(result, names="s"))[0].get_xlabel() == "time"
+
+
+def test_thinning_shows_the_counts(result):
+    share, _ = drawn(plots.thinning({ODD: result}))
+    found = result.diagnostics
+    assert share.patches[0].get_width() == pytest.approx(
+        100 * found.events / max(found.proposals, 1)
+    )
+    assert share.get_yticklabels()[0].get_text() == ODD
+
+
+@pytest.mark.slow
+def test_particles_show_their_weighted_mass():
+    pytest.importorskip("matplotlib")
+    population = pdjax.scale(lambda x: -((x - 3) ** 2) / 2, 0.0, key=KEY, particles=512, time=40)
+    mesh = drawn(plots.particles(population))[0].collections[0]
+    edges, mass = mesh.get_coordinates()[:, 0, 1], mesh.get_array()[:, -1]
+    mean = population.weights @ population.particles
+    assert mass @ (edges[1:] + edges[:-1]) / 2 / mass.sum() == pytest.approx(mean, abs=0.03)
+
+
+def test_the_wrong_kind_of_result_is_refused():
+    for plot in [plots.traces, plots.path, plots.particles, plots.thinning]:
+        with pytest.raises(TypeError, match="needs"):
+            plot(3)
+
+
+def test_matplotlib_is_needed_only_to_draw(request):
+    code = "import sys; sys.modules['matplotlib'] = None; import pdjax; pdjax.plots._figure(1, 1)"
+    done = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, cwd=request.config.rootpath
+    )
+    assert "pdjax[plot]" in done.stderr.splitlines()[-1]
