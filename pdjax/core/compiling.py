@@ -39,10 +39,11 @@ def _as_one_kernel(function: Callable[..., Any], args: tuple[Any, ...]) -> Calla
     return lambda *args: program(*args)[0]
 
 
-def _build(function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
+def _build(function: Callable[..., Any], args: tuple[Any, ...], fuse: bool) -> Any:
     jitted = jax.jit(function)
     lowered = jitted.lower(*args)
-    if jax.default_backend() == "cpu" and all(jnp.size(leaf) for leaf in jax.tree.leaves(args)):
+    fuse &= jax.default_backend() == "cpu"
+    if fuse and all(jnp.size(leaf) for leaf in jax.tree.leaves(args)):
         code = lowered.as_text()
         small = (lowered.cost_analysis() or {}).get("flops", float("inf")) < _LARGEST_FUSED
         if small and not any(f".{name}" in code for name in _NEEDS_RUNTIME):
@@ -52,17 +53,20 @@ def _build(function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
     return lowered.compile()
 
 
-def compiled(function: Callable[..., Any], static: tuple[Any, ...], *args: Any) -> Any:
+def compiled(
+    function: Callable[..., Any], static: tuple[Any, ...], *args: Any, fuse: bool = True
+) -> Any:
     """`function(*static, *args)` compiled for arguments like `args`. Safe from several threads.
 
     The most recently used programs are kept, so memory stays flat over any number of models.
+    `fuse` should be False for a long loop body, which as one kernel only compiles slower.
     """
     leaves, structure = jax.tree.flatten(args)
     shapes = tuple(jax.typeof(leaf) for leaf in leaves)
     signature = function, static, structure, shapes, jax.config.read("jax_enable_x64")
     with _lock:
         if signature not in _programs:
-            _programs[signature] = _build(lambda *own: function(*static, *own), args)
+            _programs[signature] = _build(lambda *own: function(*static, *own), args, fuse)
             if len(_programs) > _MOST_PROGRAMS:
                 _programs.popitem(last=False)
         _programs.move_to_end(signature)

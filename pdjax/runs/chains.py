@@ -144,7 +144,8 @@ def advance(plan: Plan, chain: Chain, draws: int, pace: Pace, stop: threading.Ev
         args += (layout.dtype.type(pace.spacing), wanted, budget)  # type: ignore[assignment]
         if outside not in programs:
             # The outer rules are large and seldom needed, so they compile on first use.
-            programs[outside] = compiled(_run, (outside, capacity, pace.skeleton), *args)
+            fuse = not outside and plan.sampler.bound not in ("segment", "grid")
+            programs[outside] = compiled(_run, (outside, capacity, pace.skeleton), *args, fuse=fuse)
         ran = jax.tree.map(np.asarray, programs[outside](*args))
         filled, *buffers = ran.records
         kept.append(jax.tree.map(lambda buffer, end=filled: buffer[:end].copy(), buffers))

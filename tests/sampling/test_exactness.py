@@ -37,6 +37,10 @@ def truth(theta):
 MODEL = pdjax.Model(log_prior, log_likelihood, {"x": X, "y": Y})
 
 
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
 def run(**options):
     return pdjax.sample(MODEL, jnp.zeros(2), key=KEY, **{"draws": 2500} | options)
 
@@ -49,8 +53,7 @@ QUICK = [
     ("forward", "hybrid"),
 ]
 PAIRS = [
-    pair if pair in QUICK else pytest.param(*pair, marks=pytest.mark.slow)
-    for pair in itertools.product(family.NAMED, ESTIMATORS)
+    pair if pair in QUICK else slow(*pair) for pair in itertools.product(family.NAMED, ESTIMATORS)
 ]
 
 
@@ -74,18 +77,12 @@ def test_a_wrong_rate_fails_the_same_test(agrees):
     assert not agrees(run(method=wrong, estimator="cv2").draws, truth, *GRID)
 
 
-@pytest.mark.parametrize(
-    "method", ["boomerang", pytest.param("zigzag", marks=pytest.mark.slow), "bps"]
-)
+@pytest.mark.parametrize("method", ["boomerang", slow("zigzag"), slow("bps")])
 def test_leaving_the_balls_stays_exact(method, agrees, monkeypatch):
     monkeypatch.setattr(plan, "ladder", lambda size: np.linspace(0.8, 1.2, 5))
     result = run(method=method, estimator="cv2")
     assert result.diagnostics.steps_outside > 10_000 and result.diagnostics.certified
     assert agrees(result.draws, truth, *GRID)
-
-
-def slow(*values):
-    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 def log_speed(z):

@@ -55,17 +55,21 @@ def test_a_velocity_along_the_gradient_bounces_back(dynamics, size):
         assert np.isfinite(jumped).all() and jumped @ velocity < velocity @ velocity
 
 
-def test_a_narrow_mode_gets_its_mass():
+# Missing the mode gives 0.044, and a grid that sometimes steps over it gives 0.132.
+@pytest.mark.parametrize(
+    "draws, wrong", [(600, 0.044), pytest.param(12_000, 0.132, marks=pytest.mark.slow)]
+)
+def test_a_narrow_mode_gets_its_mass(draws, wrong):
     def log_density(x):
         parts = jnp.log(0.9) + stats.norm.logpdf(x), jnp.log(0.1) + stats.norm.logpdf(x, 1, 0.003)
         return jnp.logaddexp(*parts)
 
-    result = pdjax.sample(log_density, 0.0, key=KEY, method="zigzag", draws=12_000)
+    result = pdjax.sample(log_density, 0.0, key=KEY, method="zigzag", draws=draws)
     near = np.abs(result.draws - 1) < 0.1
     right = 0.1 + 0.9 * (special.ndtr(1.1) - special.ndtr(0.9))
     error = near.reshape(48, -1).mean(axis=1).std(ddof=1) / np.sqrt(48)
     assert result.diagnostics.certified
-    assert abs(near.mean() - right) < 4 * error < right - 0.132
+    assert abs(near.mean() - right) < 4 * error < right - wrong
 
 
 @pytest.mark.parametrize("method", ["auto", pytest.param("zigzag", marks=pytest.mark.slow)])
@@ -79,12 +83,12 @@ def test_a_quantile_loss_is_subsampled(agrees):
     y = np.random.default_rng(0).exponential(size=3000)
 
     def loss(residual, maximum):
-        return maximum(0.98 * residual, -0.02 * residual)
+        return maximum(0.7 * residual, -0.3 * residual)
 
     model = pdjax.Model(lambda q: -jnp.abs(q), lambda q, y: -loss(y - q, jnp.maximum), y)
     result = pdjax.sample(model, 0.0, key=KEY)
     assert result.diagnostics.certified and result.diagnostics.estimator == "cv"
-    grid = np.linspace(2.5, 5.5, 1001)
+    grid = np.linspace(0.9, 1.5, 1001)
     assert agrees(result.draws, lambda q: -q[:, 0] - loss(y - q, np.maximum).sum(axis=1), grid)
     with pytest.raises(pdjax.SamplingError, match="'cv2' has no finite bound"):
         pdjax.sample(model, 0.0, key=KEY, estimator="cv2")

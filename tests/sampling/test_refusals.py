@@ -83,7 +83,7 @@ def test_a_jump_in_the_density_is_refused(bound):
 
 def test_a_continuous_where_is_right_but_not_certified(agrees):
     with pytest.warns(pdjax.SamplingWarning, match="continuity is unproved"):
-        result = pdjax.sample(lambda x: jnp.where(x > 0, -2 * x, x), 1.0, key=KEY)
+        result = pdjax.sample(lambda x: jnp.where(x**3 > 0, -2 * x, x), 1.0, key=KEY)
     assert not result.diagnostics.certified
     assert agrees(result.draws, lambda x: np.minimum(-2 * x, x)[:, 0], LINE)
 
