@@ -3,13 +3,19 @@
 import dataclasses
 from typing import Any, NoReturn
 
+import jax
+import numpy as np
+
 from pdjax.core import checks
 from pdjax.runs import storage
 from pdjax.runs.diagnostics import SampleDiagnostics
 from pdjax.runs.samples import Draws, resume
+from pdjax.runs.scale_result import ScaleDiagnostics, ScaleResult
 from pdjax.runs.storage_chains import restore_chains, saved_frame
+from pdjax.runs.storage_particles import restore_population, unpack_history
 from pdjax.runs.storage_target import restore_target
 from pdjax.runs.storage_trees import on_device, unpack_tree
+from pdjax.targets.frame import Frame
 
 _CHANGED = (
     "The sampler was set up otherwise after loading, as by another release or machine. Later "
@@ -53,6 +59,42 @@ class SavedSamples(_Detached, Draws):
     def paths(self) -> NoReturn:
         """Refused, since a path is mapped to positions by the target's constraints."""
         raise ValueError("The paths of a saved run need its target. Use pdjax.load(path, target).")
+
+
+class SavedParticles(_Detached, ScaleResult):  # type: ignore[misc]
+    """A result of `scale` without its target. Its record numbers the saved positions."""
+
+    def __init__(self, saved: dict[str, Any]) -> None:
+        shape = saved["history"]["weight"].shape
+        record = unpack_history(saved["history"], np.arange(np.prod(shape)).reshape(*shape, 1))
+        diagnostics = _diagnostics(ScaleDiagnostics, saved["diagnostics"])
+        vars(self).update(
+            _saved=saved, record=record, settings=saved["settings"], diagnostics=diagnostics
+        )
+
+    @property
+    def _span(self) -> int:
+        return self._saved["block_length"]
+
+    @property
+    def _target(self) -> None:
+        return None
+
+    def _positions(self, numbers: np.ndarray) -> Any:
+        index = np.unravel_index(numbers[..., 0], self.record.weight.shape)
+        return on_device(jax.tree.map(lambda x: x[index], unpack_tree(self._saved["particles"])))
+
+
+def _load_particles(saved: dict[str, Any], target: Any, given: dict[str, Any]) -> ScaleResult:
+    population, frame = saved["population"], Frame(**saved["population"]["laplace"])
+    posterior = restore_target(saved["target"], frame, target, given["init"], given["constraints"])
+    kernel, state, record, key, same = restore_population(
+        population, saved["history"], posterior, given["rate"]
+    )
+    before = _diagnostics(ScaleDiagnostics, saved["diagnostics"])
+    before = before if same else _changed(before)
+    settings = saved["settings"] | {"certified": before.certified, "notes": before.notes}
+    return ScaleResult(kernel, state, record, key, settings)
 
 
 def _load_samples(saved: dict[str, Any], target: Any, given: dict[str, Any]) -> Any:
@@ -100,4 +142,6 @@ def load(
     for name in {"sample": ["rate"], "scale": ["method", "bound"]}[saved["kind"]]:
         if name in passed:
             raise ValueError(f"{path} holds a run of `{saved['kind']}`, which has no `{name}`.")
+    if saved["kind"] == "scale":
+        return SavedParticles(saved) if target is None else _load_particles(saved, target, given)
     return SavedSamples(saved) if target is None else _load_samples(saved, target, given)

@@ -9,6 +9,7 @@ import numpy as np
 
 from pdjax.core import checks
 from pdjax.core.errors import SamplingWarning, warn
+from pdjax.runs.limits import Limits
 from pdjax.runs.progress import Progress
 from pdjax.runs.scale_driver import check_size, tune, whole_checkpoints
 from pdjax.runs.scale_kernel import ScaleKernel, State, build_kernel
@@ -82,6 +83,10 @@ def scale(
     uniform_rows: bool = False,
     rate: Any = None,
     degrees_of_freedom: Any = None,
+    target_ess: float | None = None,
+    time_limit: float | None = None,
+    checkpoint: Any = None,
+    checkpoint_every: float = 60.0,
     progress: bool | None = None,
 ) -> ScaleResult:
     """Sample a posterior by SCALE: weighted diffusions that read two rows at each event.
@@ -117,12 +122,16 @@ def scale(
             weights are then plain products of 1 + ρ̂/λ. For "langevin" the hazard is λ/√s, and
             for positive weights λ is a floor.
         degrees_of_freedom: (ν₀, c) for "student", which has ν₀ + c/s of them after a time s.
+        target_ess: stop before `time` once every parameter's `ess` has reached this.
+        time_limit: stop after about this many seconds. Set-up counts, but is never cut short.
+        checkpoint: a file to `save` to every `checkpoint_every` seconds, and at the end.
         progress: whether to show progress; by default, on terminals and in notebooks.
 
     Returns:
         A result with `expectation(f)`, `summary()`, `diagnostics`, `extend(time)`, the last
         `particles` and `weights`, and their `history`.
     """
+    watch = Limits(target_ess, time_limit, checkpoint, checkpoint_every)
     options = read_options(
         operator=operator,
         proposal=proposal,
@@ -147,14 +156,14 @@ def scale(
     with Progress(progress) as bar:
         posterior = prepare(target, init, constraints)
         if whiten or spacing is not None:
-            check_size(particles, whole_checkpoints(time, spacing or 1), posterior)
+            check_size(particles, whole_checkpoints(time, spacing or 1), posterior, watch.may_stop)
         bar.update("Finding the mode and bounding the density")
         kernel = build_kernel(posterior, centre, options)
         setup = kernel.setup
         if spacing is None:
             # Weights that hardly change need few checkpoints.
             spacing = min(max(1 / float(setup.rates.floor), setup.place.unit / 2), time)
-        check_size(particles, whole_checkpoints(time, spacing), posterior)
+        check_size(particles, whole_checkpoints(time, spacing), posterior, watch.may_stop)
         state = _start(kernel, start_key, particles, initial_particles)
         if particles not in (_PARTICLES, len(state.population.sign)):
             raise ValueError(
@@ -173,6 +182,5 @@ def scale(
             spacing = tuned
         automatic = operator == proposal == "auto" and rate is None
         settings: dict[str, Any] = {"spacing": spacing, "burn_in": burn_in, "automatic": automatic}
-        # With the target and its frame, these options rebuild the very same kernel.
-        settings["options"] = kernel.setup.request.plain()
-        return carry_on(kernel, state, None, key, settings, whole_checkpoints(time, spacing), bar)
+        count = whole_checkpoints(time, spacing)
+        return carry_on(kernel, state, None, key, settings, count, bar, watch)

@@ -10,7 +10,6 @@ import numpy as np
 from pdjax.core import checks
 from pdjax.core.errors import SamplingError, warn
 from pdjax.core.status import Status, explain
-from pdjax.runs.progress import Progress
 from pdjax.runs.scale_kernel import MOST_BOOST, ScaleKernel, State
 from pdjax.smc import loop
 from pdjax.smc.population import StepInfo
@@ -54,14 +53,20 @@ def whole_checkpoints(time: float, spacing: float) -> int:
     return max(1, math.ceil(time / spacing - 1e-9))
 
 
-def check_size(particles: int, count: int, posterior: Posterior) -> None:
-    """Refuse a run whose record, with the arrays that estimates need, would not fit in memory."""
+def check_size(particles: int, count: int, posterior: Posterior, clip: bool = False) -> int:
+    """`count`, if so long a record fits in memory with the arrays that estimates need.
+
+    A longer one is refused, or with `clip` cut to fit.
+    """
     each = (posterior.layout.size + 1) * posterior.layout.dtype.itemsize + 12
+    if clip:
+        count = max(1, min(count, checks.memory_limit() // (particles * each) - 8))
     checks.fits_in_memory(
         f"Keeping {particles:,} particles at {count:,} checkpoints",
         particles * (count + 8) * each,
         "Use fewer `particles`, a shorter `time` or a wider `spacing`.",
     )
+    return count
 
 
 def checkpoints(
@@ -116,9 +121,8 @@ def drive(
     record: Record | None,
     count: int,
     spacing: float,
-    progress: Progress,
-) -> tuple[State, Record | None, Failure | None]:
-    """Add `count` checkpoints to a copy of `record`, or as many as come before a failure."""
+) -> Iterator[tuple[State, Record | None, Failure | None]]:
+    """Add `count` checkpoints to a copy of `record`, one at a time, or end at a failure."""
     filled = first = 0 if record is None else len(record.parents)
     failure, warned, whole = None, False, None
     for after, info in steps:
@@ -131,7 +135,8 @@ def drive(
         if failure is None and ratio < np.clip(3 / math.sqrt(info.effective_size), 0.05, 0.3):
             failure = Failure(f"{fallen}, which leaves only noise. {_REMEDY}")
         if failure is not None:
-            break
+            yield state, record, failure
+            return
         entry = _entry(info)
         if whole is None:
             whole = Record(*(np.empty((first + count, *x.shape), x.dtype) for x in entry))
@@ -140,8 +145,8 @@ def drive(
         for column, value in zip(whole, entry, strict=True):
             column[filled] = value
         state, filled = after, filled + 1
-        progress.update("Moving particles", filled - first, count)
-    return state, record if whole is None else Record(*(x[:filled] for x in whole)), failure
+        record = Record(*(column[:filled] for column in whole))
+        yield state, record, None
 
 
 def tune(

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -13,10 +13,16 @@ import numpy as np
 from pdjax.core import checks
 from pdjax.core.errors import SamplingError, warn
 from pdjax.core.estimate import Estimate
+from pdjax.runs import arviz_particles, limits, storage
+from pdjax.runs.diagnostics import Diagnostics
+from pdjax.runs.limits import Limits, Stage
 from pdjax.runs.progress import Progress
 from pdjax.runs.scale_driver import Record, check_size, checkpoints, drive, whole_checkpoints
 from pdjax.runs.scale_errors import effective_families, family_variance, series_variance
 from pdjax.runs.scale_kernel import ScaleKernel, State
+from pdjax.runs.storage_particles import pack_history, pack_population
+from pdjax.runs.storage_target import check_precision, pack_target
+from pdjax.runs.storage_trees import pack_tree
 from pdjax.runs.summary import Summary
 from pdjax.targets.layout import element_names
 
@@ -29,7 +35,7 @@ _AT_ONCE = 2**18  # positions
 
 
 @dataclasses.dataclass(frozen=True)
-class ScaleDiagnostics:
+class ScaleDiagnostics(Diagnostics):
     """Totals over a `scale` run after its set-up, and what each "auto" chose."""
 
     certified: bool  # smoothness, any layers and any OU proposal all rest on proofs
@@ -50,6 +56,7 @@ class ScaleDiagnostics:
     spacing: float
     burn_in: float
     notes: tuple[str, ...]
+    stopped: str  # why the run ended, as for `sample`
 
 
 class History(NamedTuple):
@@ -71,6 +78,8 @@ class ScaleResult:
     record: Record
     key: jax.Array
     settings: dict[str, Any]
+    # What `save` has worked out about the target, which is the same all through a run.
+    _memo: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     @property
     def time(self) -> float:
@@ -89,6 +98,10 @@ class ScaleResult:
         """The checkpoints in one block of `family_variance`."""
         memory = _MEMORY * self.kernel.setup.place.slowest / self.settings["spacing"]
         return math.ceil(max(memory, (len(self.record.parents) - self._first) / 12))
+
+    @property
+    def _target(self) -> Any:
+        return self.kernel.posterior, self.kernel.setup.place.frame
 
     def _positions(self, whitened: np.ndarray) -> Any:
         return self.kernel.posterior.report(self.kernel.setup.place.frame.to_free(whitened))
@@ -192,9 +205,10 @@ class ScaleResult:
     def diagnostics(self) -> ScaleDiagnostics:
         """Counts, the health of the weights, and the choices made."""
         record, setup = self.record, self.kernel.setup
+        notes, source = self.settings.get("notes", ()), self.kernel.posterior.source
         moves, events, rows_read, lanes = map(int, record.counts.sum(axis=0))
         return ScaleDiagnostics(
-            certified=setup.certified,
+            certified=setup.certified and self.settings.get("certified", True),
             violations=self.settings.get("violations", 0),
             proposals=moves,
             events=events,
@@ -211,7 +225,8 @@ class ScaleResult:
             weights="positive" if setup.scheme.positive else "signed",
             spacing=self.settings["spacing"],
             burn_in=self._first * self.settings["spacing"],
-            notes=setup.notes,
+            notes=tuple(dict.fromkeys([*notes, *setup.notes, *(source.notes if source else ())])),
+            stopped=self.settings["stopped"],
         )
 
     def _drift(self) -> tuple[float, int]:
@@ -296,18 +311,66 @@ class ScaleResult:
                 raise SamplingError(message, self)
             warn(message)
 
-    def extend(self, time: float, *, progress: bool | None = None) -> "ScaleResult":
-        """A new result that has run for `time` longer, as if it had never stopped."""
+    @checks.known_options
+    def extend(
+        self,
+        time: float,
+        *,
+        target_ess: float | None = None,
+        time_limit: float | None = None,
+        checkpoint: Any = None,
+        checkpoint_every: float = 60.0,
+        progress: bool | None = None,
+    ) -> "ScaleResult":
+        """A new result that has run for `time` longer, as if it had never stopped.
+
+        The options are those of `scale`.
+        """
+        watch = Limits(target_ess, time_limit, checkpoint, checkpoint_every)
+        count = whole_checkpoints(checks.positive_number("time", time), self.settings["spacing"])
+        check_precision(self.record.position.dtype)
         with Progress(progress) as bar:
-            count = whole_checkpoints(
-                checks.positive_number("time", time), self.settings["spacing"]
-            )
-            return carry_on(
-                self.kernel, self.state, self.record, self.key, self.settings, count, bar
-            )
+            run = self.kernel, self.state, self.record, self.key, self.settings
+            return carry_on(*run, count, bar, watch)
+
+    @checks.known_options
+    def to_arviz(
+        self, *, resample: bool = True, draws: int = 4000, log_likelihood: bool = False
+    ) -> Any:
+        """The run after burn-in as ArviZ's `InferenceData`, or from ArviZ 1.0 as a `DataTree`.
+
+        The groups `particles` and `particle_stats` keep every particle and its signed `weight`.
+        With `resample`, `posterior` holds one chain of `draws` equally weighted draws, which is
+        refused if negative weights matter. Take errors from `summary`, not from those draws.
+        """
+        if resample not in (True, False):
+            raise TypeError(f"`resample` must be True or False; got {resample!r}.")
+        first, count = self._first, checks.count("draws", draws) if resample else None
+        times = self.settings["spacing"] * np.arange(first + 1, len(self.record.parents) + 1)
+        kept = self.record.position[first:], self._shares, times, self._positions
+        about = dict(self.diagnostics)
+        return arviz_particles.export(*kept, self._target, about, count, log_likelihood)
+
+    def save(self, path: Any) -> None:
+        """Write the result to one file, for `pdjax.load`. It is replaced whole, or not at all."""
+        storage.destination(path)
+        check_precision(self.record.position.dtype)
+        if "target" not in self._memo:
+            self._memo["target"] = pack_target(self.kernel.posterior, self.kernel.laplace.frame)
+        content = {
+            "kind": "scale",
+            "particles": pack_tree(self._positions(self.record.position)),
+            "history": pack_history(self.record),
+            "block_length": self._span,
+            "diagnostics": dict(self.diagnostics),
+            "settings": self.settings,
+            "target": self._memo["target"],
+            "population": pack_population(self.kernel, self.state, self.key),
+        }
+        storage.write(path, content)
 
     def __repr__(self) -> str:
-        options = self.kernel.setup.options
+        options = self.diagnostics
         return (
             f"ScaleResult({self.record.weight.shape[1]:,} particles, time {self.time:g}, "
             f"{options.operator} operator, {options.proposal} proposal)"
@@ -322,19 +385,37 @@ def carry_on(
     settings: dict[str, Any],
     count: int,
     progress: Progress,
+    watch: Limits,
 ) -> ScaleResult:
     """Run `count` more checkpoints, and review the whole. An error keeps what came before it."""
-    done = 0 if record is None else len(record.parents)
-    check_size(len(state.population.sign), done + count, kernel.posterior)
-    steps = checkpoints(kernel, key, state, settings["spacing"], count)
-    state, record, failure = drive(
-        kernel, steps, state, record, count, settings["spacing"], progress
-    )
-    if failure is not None:
-        settings = settings | {"violations": int(failure.violated)}
-        partial = None if record is None else ScaleResult(kernel, state, record, key, settings)
-        raise SamplingError(failure.message, partial)
-    assert record is not None
-    result = ScaleResult(kernel, state, record, key, settings)
+    first, spacing = 0 if record is None else len(record.parents), settings["spacing"]
+    size, target = len(state.population.sign), watch.target_ess
+    end = check_size(size, first + count, kernel.posterior, watch.may_stop)
+    if end <= first:
+        check_size(size, first + count, kernel.posterior)
+    # An ESS from a short run is not to be trusted.
+    settled = max(3 * _MEMORY * kernel.setup.place.slowest, 2 * (settings["burn_in"] or 0))
+    memo: dict[str, Any] = {}
+
+    def build(state: State, record: Any, stopped: str, **more: Any) -> ScaleResult:
+        return ScaleResult(kernel, state, record, key, settings | more | {"stopped": stopped}, memo)
+
+    def stages() -> Iterator[Stage]:
+        steps, share = checkpoints(kernel, key, state, spacing, end - first), 0.0
+        for now, kept, failure in drive(kernel, steps, state, record, end - first, spacing):
+            if failure is not None:
+                partial = kept and build(now, kept, limits.FAILED, violations=int(failure.violated))
+                raise SamplingError(failure.message, partial)
+            assert kept is not None
+            done, result = len(kept.parents), functools.partial(build, now, kept)
+            if target and done in (limits.next_look(done - 1, math.ceil(settled / spacing)), end):
+                share = np.nanmin(result(limits.RUNNING).summary()["ess"], initial=np.inf) / target
+            ended = limits.REACHED if 1 <= share < np.inf else None
+            ended = ended or (limits.FINISHED if done == end else None)
+            shown = 1 if ended else max((done - first) / (end - first), watch.spent)
+            progress.update("Moving particles", shown)
+            yield Stage(result, ended)
+
+    result = watch.supervise(stages())
     result.review()
     return result

@@ -1,6 +1,7 @@
 """Any target as a potential U = −log π on one free vector, split into a prior and rows."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from pdjax.bounds.hoist import Hoisted, hoist
+from pdjax.core.checks import fits_in_memory
 from pdjax.core.rows import Chunk, Rows, sum_over
 from pdjax.targets.frame import Frame
 from pdjax.targets.layout import Layout
@@ -82,6 +84,14 @@ class Posterior:
         """The number of rows: 0 for a plain log-density."""
         return 0 if self.rows is None else self.rows.count
 
+    @functools.cached_property
+    def _derived_size(self) -> int:
+        if (derive := self.derive) is None:
+            return 0
+        free = jax.ShapeDtypeStruct((self.layout.size,), self.layout.dtype)
+        shown = jax.eval_shape(lambda one: derive(self.layout.constrained(one)), free)
+        return sum(leaf.size for leaf in jax.tree.leaves(shown))
+
     def report(self, free: Any) -> Any:
         """What results show for free vectors with any leading axes."""
         leading, flat = np.shape(free)[:-1], np.reshape(free, (-1, self.layout.size))
@@ -97,7 +107,12 @@ class Posterior:
         def joined(*parts: np.ndarray) -> jax.Array:
             return jax.device_put(np.concatenate(parts).reshape(leading + parts[0].shape[1:]))
 
-        step = max(16, min(2**18 // self.layout.size, 2**16 if len(flat) > 2**14 else 2**12))
+        width = max(self.layout.size, self._derived_size)
+        if self._derived_size:
+            size = len(flat) * width * self.layout.dtype.itemsize
+            remedy = "Keep fewer draws or particles, or derive fewer values from each."
+            fits_in_memory(f"{width:,} values at each of {len(flat):,} positions", size, remedy)
+        step = max(16, min(2**18 // width, 2**16 if len(flat) > 2**14 else 2**12))
         return jax.tree.map(joined, *map(batch, range(0, max(len(flat), 1), step)))
 
     def _total(self, function: Callable[..., Any], argument: Any) -> Any:
