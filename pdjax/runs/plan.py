@@ -91,6 +91,8 @@ def _estimator(
         and posterior.layout.size <= DENSE_LIMIT
         and (dynamics is None or _takes_noise(dynamics))
     )
+    # Costs are for a unit of time, in rows of a full gradient.
+    best, least = None, 2.0 * posterior.row_count
     for kind in ["cv2", "cv"] if may_subsample else []:
         try:
             built = build.certified(posterior, frame, radii, Subsample(kind))
@@ -98,10 +100,17 @@ def _estimator(
             continue
         except Uncertifiable:
             break
-        # A proposal costs about as much as twenty rows of a full gradient and its bound.
-        if built.noise is not None and built.noise.edges()[0] < posterior.row_count / 10:
-            return built, Subsample(kind)
-    return build.exact(posterior, frame), None
+        assert built.noise is not None
+        edges, heavy = built.noise.edges(), built.gradient.exact_rows
+        count = 0 if heavy is None else heavy.weight.size
+        # A chain leaves the second ball now and then, which is dear if there is no third.
+        stranded = not edges[2] < posterior.row_count
+        cost = edges[0] * (20 + count / 2) + count + stranded * posterior.row_count / 2
+        if cost < least:
+            best, least = (built, Subsample(kind)), cost
+            if count == 0 and not stranded:
+                break
+    return best or (build.exact(posterior, frame), None)
 
 
 def _takes_noise(dynamics: Dynamics) -> bool:

@@ -170,7 +170,7 @@ def warm_up(
         if refresh_is_tuned(plan, settings) and not trusted:
             # Refresh about once for each crossing of the widest coordinate.
             whitened = plan.sampler.gradient.frame.to_whitened(frame.to_free(draws))
-            width = np.clip(whitened.std(axis=(0, 1)).max(), 0.5, 4)
+            width = np.clip(whitened.std(axis=(0, 1)).max(), 0.5, 16)
             rate = posterior.layout.dtype.type(1 / (plan.time_scale * width))
             plan = dataclasses.replace(
                 plan, sampler=dataclasses.replace(plan.sampler, refresh_rate=rate)
