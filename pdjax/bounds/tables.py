@@ -150,7 +150,8 @@ def log_ndtr(lower: Any, upper: Any) -> tuple[Any, ...]:
     peak = jnp.maximum(clip(1.0023693, lower, upper), -2)
     h = _normal(peak) / _ndtr(peak)
     third = 1.002 * h * ((peak + h) * (peak + 2 * h) - 1)
-    third = jnp.where(upper < -4, -2 / upper**3, third)
+    # It is below 2 / |x|^3, and the rest allows for the series that JAX evaluates in the tail.
+    third = jnp.where(upper < -4, -4 / upper**3, third)
     return *pad(low, high), hazard + (start - lower), second, third
 
 
