@@ -90,6 +90,10 @@ def test_a_quantile_loss_is_subsampled(agrees):
     assert result.diagnostics.certified and result.diagnostics.estimator == "cv"
     grid = np.linspace(0.9, 1.5, 1001)
     assert agrees(result.draws, lambda q: -q[:, 0] - loss(y - q, np.maximum).sum(axis=1), grid)
+
+
+def test_an_estimator_with_no_finite_bound_is_refused():
+    model = pdjax.Model(lambda q: 0.0, lambda q, y: -jnp.abs(y - q), np.array([-3.0, 0, 6]))
     with pytest.raises(pdjax.SamplingError, match="'cv2' has no finite bound"):
         pdjax.sample(model, 0.0, key=KEY, estimator="cv2")
 
