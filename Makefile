@@ -26,3 +26,30 @@ test-slow: $(VENV)/with-test
 lint: $(VENV)/with-lint
 	$(PYTHON) -m ruff check .
 	$(PYTHON) -m mypy
+
+.PHONY: paper notebooks
+
+paper: $(VENV)/with-plot
+	for config in configs/paper/*.toml; do $(PYTHON) -m pdjax run $$config || exit 1; done
+
+notebooks: $(VENV)/with-notebooks
+	$(PYTHON) notebooks/execute.py
+
+.PHONY: bench bench-nuts
+
+# A peer that pins an old JAX, or brings TensorFlow, gets an environment of its own. pymhss
+# imports two packages that it does not declare.
+PEER_mhss = pymhss==0.1.5 jax statsmodels
+PEER_pdmp-jax = pdmp-jax==0.1.1 optax chex
+
+.venv-%/ready:
+	$(BASE) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --disable-pip-version-check --no-compile $(PEER_$*)
+	touch $@
+
+bench-nuts: $(VENV)/with-bench
+	$(PYTHON) -m benchmarks.speed --headline
+
+# `make bench ROWS="cold scale"` repeats some of the comparisons.
+bench: $(VENV)/with-bench .venv-mhss/ready .venv-pdmp-jax/ready
+	$(PYTHON) -m benchmarks.speed $(ROWS)

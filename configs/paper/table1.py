@@ -23,6 +23,7 @@ PAPER = {
 }
 _DRAWS = 5  # for each effective sample
 _BATCH = 15  # effective samples
+_ROWS_PER_STEP = 50  # of a full gradient, which cost about as much as one subsampled iteration
 _FEWEST = 100  # effective samples: a run that could not reach these is not made
 
 
@@ -51,10 +52,11 @@ def draws_per_ess(x: np.ndarray, batch: int) -> float:
 def measure(
     y: np.ndarray, exact: Oracle, column: str, key: jax.Array, wanted: int, budget: int
 ) -> Run | None:
-    """Run for `wanted` effective samples, or for `budget` iterations if that comes first."""
+    """Run for `wanted` effective samples, or for the work of `budget` subsampled iterations."""
     oracle = expected(exact, column)
     process = "canonical" if column == STEEPEST else column
-    length = min(wanted, budget / (oracle[0] * oracle[1]))
+    price = 1 + len(y) / _ROWS_PER_STEP if column == STEEPEST else 1
+    length = min(wanted, budget / (price * oracle[0] * oracle[1]))
     if length < min(_FEWEST, wanted):
         return None
     options = {"spacing": oracle[0] / _DRAWS, "draws": int(length * _DRAWS)}
