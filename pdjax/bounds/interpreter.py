@@ -126,8 +126,8 @@ def _evaluate(node: Node, operands: list[Any]) -> Any:
             for x, source in zip(operands, node.inputs, strict=True)
         ]
         result = fit(ELEMENTWISE[node.op](node, *bounds), node.shape)
-    elif node.op in RULES:
-        result = RULES[node.op](node, *operands)
+    elif node.op in RULES and (result := RULES[node.op](node, *operands)) is not NotImplemented:
+        pass
     elif node.op in EXPANSIONS:
         (result,) = interpret(trace(partial(EXPANSIONS[node.op], node), *node.inputs), operands)
     else:

@@ -24,6 +24,7 @@ MOVES = (
 )
 SUMS = ("reduce_sum", "cumsum", "scatter-add", "scatter_add", "reduce_window_sum")
 _HESSIAN_LIMIT = 4096  # entries
+_SUBSTITUTION_LIMIT = 5  # rows
 _INDICES = {
     "gather": slice(1, 2),
     "dynamic_slice": slice(1, None),
@@ -136,7 +137,7 @@ def _bilinear(node: Node, left: Any, right: Any) -> Bound:
 @rule(RULES, "triangular_solve")
 def _triangular_solve(node: Node, matrix: Any, u: Bound) -> Bound:
     if isinstance(matrix, Bound):
-        raise Uncertifiable(node.op, "has a rule only for a constant matrix")
+        return NotImplemented
     solve = partial(node.apply, matrix)
     if u.exact:
         return _fieldwise(solve, solve, [u])
@@ -145,6 +146,25 @@ def _triangular_solve(node: Node, matrix: Any, u: Bound) -> Bound:
     return _weighted(
         product if node.params["left_side"] else lambda b, a: product(a, b), inverse, u
     )
+
+
+@rule(EXPANSIONS, "triangular_solve")
+def _substitution(node: Node, matrix: Any, b: Any) -> Any:
+    """Solve one unknown at a time, for a matrix that depends on the position."""
+    size, lower, left = matrix.shape[-1], node.params["lower"], node.params["left_side"]
+    if size > _SUBSTITUTION_LIMIT:
+        reason = f"has a rule only for a constant matrix, or one of {_SUBSTITUTION_LIMIT} rows"
+        raise Uncertifiable(node.op, f"{reason} at most")
+    if node.params["transpose_a"] == left:
+        matrix, lower = matrix.mT, not lower
+    b = b if left else b.mT
+    found: dict[int, Any] = {}
+    for i in range(size) if lower else reversed(range(size)):
+        rest = b[..., i, :]
+        for j, known in found.items():
+            rest = rest - matrix[..., i, j, None] * known
+        found[i] = rest if node.params["unit_diagonal"] else rest / matrix[..., i, i, None]
+    return jnp.stack([found[i] for i in range(size)], axis=-2 if left else -1)
 
 
 @rule(RULES, "logsumexp")
