@@ -1,5 +1,6 @@
 """The sites of a NumPyro model: their log-densities, and their free and constrained values."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable, Mapping
@@ -8,8 +9,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpyro import handlers
-from numpyro.distributions import biject_to
+import numpyro.distributions as dist
+from numpyro import handlers, validation_enabled
 from numpyro.infer import init_to_feasible
 from numpyro.infer.util import potential_energy
 
@@ -22,13 +23,26 @@ def _is_latent(site: Any) -> bool:
     return site["type"] == "sample" and not site["is_observed"]
 
 
+def _fills_its_support(law: Any) -> bool:
+    """Whether a distribution is known to have a density all over its declared support."""
+    wrappers = dist.ExpandedDistribution, dist.Independent, dist.MaskedDistribution
+    while isinstance(law, wrappers):
+        law = law.base_dist
+    module = type(law).__module__
+    general = type(law) is dist.TransformedDistribution or module.endswith("mixtures")
+    return module.startswith("numpyro.distributions.") and not general
+
+
 def _log_prob(site: Any) -> jax.Array:
     extra = [site["intermediates"]] if site["intermediates"] else []
-    return site["fn"].log_prob(site["value"], *extra)
+    # A latent is in its support by construction, and NumPyro's test of that looks like a jump.
+    needless = _is_latent(site) and _fills_its_support(site["fn"])
+    with validation_enabled(False) if needless else contextlib.nullcontext():
+        return site["fn"].log_prob(site["value"], *extra)
 
 
 def _unconstrained(site: Any) -> jax.Array:
-    return biject_to(site["fn"].support).inv(site["value"])
+    return dist.biject_to(site["fn"].support).inv(site["value"])
 
 
 class Sites:

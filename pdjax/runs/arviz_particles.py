@@ -10,13 +10,15 @@ from pdjax.targets.frame import Frame
 from pdjax.targets.posterior import Posterior
 
 _AXES = ("checkpoint", "particle")
-_UNSEEN = 0.1  # the most draws that the negative weights may be worth
+# Leaving out negative weights of total m moves a mean by about 5m standard deviations at most.
+# Up to this multiple of 1/√draws, that is a tenth of the resampling's own error.
+_UNSEEN = 0.02
 
 
 def resampled(shares: np.ndarray, count: int) -> np.ndarray:
     """Flat indices of `count` draws in time order, stratified by the weights, which sum to 1."""
     negative = -shares[shares < 0].sum()
-    if negative * count > _UNSEEN:
+    if negative * count**0.5 > _UNSEEN:
         raise ValueError(
             f"Negative weights make up {negative:.2g} of the total, so no resampled draws follow "
             "the posterior. Pass resample=False for the weighted particles, use `expectation`, or "
@@ -45,6 +47,7 @@ def export(
     if log_likelihood and count is None:
         raise ValueError("The log-likelihood is given at resampled draws. Leave `resample` out.")
     groups = {}
+    diagnostics = diagnostics | {"negative_share": abs(shares[shares < 0].sum())}
     if count is not None:
         chosen = np.unravel_index(resampled(shares, count)[None], shares.shape)
         stats = {"time": times[chosen[0]]}

@@ -48,7 +48,7 @@ class SampleKernel:
     _proved: bool = _static()
 
     def _position(self, whitened: jax.Array) -> Any:
-        return self._layout.unflatten(self._sampler.gradient.frame.locate(whitened))[0]
+        return self._layout.constrained(self._sampler.gradient.frame.locate(whitened))
 
     def _start(self, whitened: jax.Array) -> State:
         return start(self._sampler.dynamics, self._position(whitened), whitened, whitened)
@@ -58,7 +58,7 @@ class SampleKernel:
         layout = self._layout
         if not is_traced(position):
             free = jnp.asarray(layout.flatten(position, "position"), layout.dtype)
-        elif any(constraint is not real for constraint in layout.constraints):
+        elif type(layout) is not Layout or any(one is not real for one in layout.constraints):
             raise TypeError(
                 "A constrained position cannot be traced through `init`. Call `init` outside "
                 "`jit` and `vmap` and stack the states, or start from `kernel.warm`."
