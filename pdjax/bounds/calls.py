@@ -130,6 +130,10 @@ def match(pattern: Node, target: View, variables: Sequence[Node]) -> dict[Node, 
         elif wanted.number is not None:
             if given.number is None or not np.array_equal(wanted.number, given.number, True):
                 return None
+        elif wanted.op == given.op == "leaf":  # an integer too long for a float
+            value = given.node.value
+            if not (isinstance(value, np.ndarray) and np.array_equal(wanted.value, value)):
+                return None
         elif _same_operation(wanted, given.node):
             pending += zip([view(x).node for x in wanted.inputs], given.operands(), strict=True)
         else:
