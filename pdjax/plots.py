@@ -121,7 +121,10 @@ def _contours(panel: Any, grid: np.ndarray, density: np.ndarray, mass: np.ndarra
     order = np.argsort(-density, axis=None)
     held = np.cumsum(mass.ravel()[order]) / mass.sum()
     levels = np.unique(density.ravel()[order[np.searchsorted(held, _MASSES)]])
-    panel.contour(grid[..., 0], grid[..., 1], density, levels, colors="0.55", linewidths=1)
+    lines = panel.contour(grid[..., 0], grid[..., 1], density, levels, colors="0.55", linewidths=1)
+    # The view is to fit the contours and the path, not the whole grid.
+    panel.ignore_existing_data_limits, panel.use_sticky_edges = True, False
+    panel.update_datalim(np.concatenate([line.vertices for line in lines.get_paths()]))
 
 
 def path(
@@ -163,7 +166,7 @@ def path(
         if plain and posterior.layout.size == 2 and posterior.row_count <= _MOST_CONTOUR_ROWS:  # type: ignore[union-attr]
             grid, density, mass = _exact_density(posterior, result._free)
             _contours(panel, grid[..., columns], density, mass)
-            source = "of the target"
+            source = "from the density"
         else:
             _contours(panel, *_smoothed_density(points[:, columns]))
     panel.plot(*curve.T, linewidth=0.9)
@@ -242,7 +245,7 @@ def thinning(results: Any) -> Any:
     share.set_yticks(places, labels, **_TEXT)
     bars = cost.barh(places, proposals / sizes, 0.6, color="C1")
     cost.bar_label(bars, fmt="%.3g", padding=3, fontsize="small")
-    cost.set(xlabel="proposals for each effective draw", yticks=[], xmargin=0.15)
+    cost.set(xlabel="proposals for each effective draw", yticks=[], xmargin=0.25)
     for panel in (share, cost):
         panel.set_ylim(len(given) - 0.5, -0.5)
     return figure

@@ -29,7 +29,7 @@ def result():
         return -(jnp.log(p["s"]) ** 2) / 2 - jnp.log(p["s"]) - p[ODD] ** 2 / 2
 
     options = {"constraints": {"s": pdjax.positive}, "keep_path": True, "chains": 2}
-    return pdjax.sample(log_density, {ODD: 0.0, "s": 1.0}, key=KEY, **options)
+    return pdjax.sample(log_density, {ODD: 0.0, "s": 1.0}, key=KEY, method="zigzag", **options)
 
 
 def test_traces_show_each_chain_and_keep_names_as_text(result):
@@ -59,9 +59,8 @@ def test_a_bare_path_and_one_parameter_can_be_drawn(result):
 def test_thinning_shows_the_counts(result):
     share, _ = drawn(plots.thinning({ODD: result}))
     found = result.diagnostics
-    assert share.patches[0].get_width() == pytest.approx(
-        100 * found.events / max(found.proposals, 1)
-    )
+    assert 100 < found.events < found.proposals
+    assert share.patches[0].get_width() == pytest.approx(100 * found.events / found.proposals)
     assert share.get_yticklabels()[0].get_text() == ODD
 
 
@@ -71,7 +70,7 @@ def test_particles_show_their_weighted_mass():
     population = pdjax.scale(lambda x: -((x - 3) ** 2) / 2, 0.0, key=KEY, particles=512, time=40)
     mesh = drawn(plots.particles(population))[0].collections[0]
     edges, mass = mesh.get_coordinates()[:, 0, 1], mesh.get_array()[:, -1]
-    mean = population.weights @ population.particles
+    mean = population.weights @ np.asarray(population.particles)
     assert mass @ (edges[1:] + edges[:-1]) / 2 / mass.sum() == pytest.approx(mean, abs=0.03)
 
 
