@@ -1,0 +1,1 @@
+"""pdjax beside its peers, with each measurement in a pinned process of its own."""

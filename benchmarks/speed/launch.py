@@ -1,0 +1,98 @@
+"""Start a measurement in a pinned process, and judge what it hands back."""
+
+import dataclasses
+import json
+import os
+import pathlib
+import pickle
+import subprocess
+import sys
+import tempfile
+import time
+from typing import Any
+
+import numpy as np
+
+from benchmarks.speed import judge
+from benchmarks.speed.worker import Job
+
+ROOT = pathlib.Path(__file__).parents[2]
+_ENVIRONMENTS = {"mhss.warm": ".venv-mhss", "pdmp_peer.warm": ".venv-pdmp-jax"}
+_TIMEOUT = 3600
+_BUSY = 0.2
+
+
+class NotMeasured(Exception):
+    """A measurement could not be taken."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Bench:
+    """Where results go, where the outside references are, and the core that both sides use."""
+
+    results: pathlib.Path
+    references: pathlib.Path
+    core: int
+    toy: bool = False
+    patience: float = 0.0
+
+    def _launch(self, job: Job, cores: set[int]) -> list[dict[str, Any]]:
+        python = pathlib.Path(sys.executable)
+        if job.sampler in _ENVIRONMENTS:
+            python = ROOT / _ENVIRONMENTS[job.sampler] / "bin" / "python"
+            if not python.exists():
+                raise NotMeasured(f"{python} is missing. `make bench` makes it.")
+        settings = {"JAX_ENABLE_X64": "1", "JAX_ENABLE_COMPILATION_CACHE": "0"}
+        with tempfile.NamedTemporaryFile() as output:
+            order = json.dumps(dataclasses.asdict(job) | {"launched": time.monotonic()})
+            try:
+                subprocess.run(
+                    [python, "-m", "benchmarks.speed.worker", order, output.name],
+                    cwd=ROOT,
+                    env=os.environ | settings | {"JAX_PLATFORMS": "cpu"},
+                    preexec_fn=lambda: os.sched_setaffinity(0, cores),
+                    timeout=_TIMEOUT,
+                    check=True,
+                )
+            except subprocess.SubprocessError as error:
+                raise NotMeasured(f"{job.sampler} failed on {job.model}.") from error
+            return pickle.load(output)
+
+    def _reference(self, job: Job) -> tuple[np.ndarray, np.ndarray]:
+        if job.model.startswith("flights"):
+            if not job.cached("reference").exists():
+                self._launch(dataclasses.replace(job, sampler="prepare.prepare"), {self.core})
+            moments = np.load(job.cached("reference"))
+            return moments["mean"], moments["sd"]
+        path = self.references / "posteriordb" / f"{job.model}.json"
+        if not path.exists():
+            raise NotMeasured(f"{path} is missing. Name its folder with --references.")
+        entries = json.loads(path.read_text())["reference"].values()
+        return np.array([e["mean"] for e in entries]), np.array([e["sd"] for e in entries])
+
+    def measure(
+        self, sampler: str, model: str, seconds: float = 0, *, cores: set[int] | None = None
+    ) -> dict[str, Any]:
+        """The fastest of a sampler's settings that gives the right answer, if any does."""
+        cache = self.results / "cache"
+        cache.mkdir(parents=True, exist_ok=True)
+        seconds = min(seconds, 0.5) if self.toy else seconds
+        patience = 0 if cores is None else self.patience
+        job = Job(sampler, model, seconds, str(cache), str(self.references), self.toy, 0, patience)
+        mean, sd = self._reference(job)
+        runs = self._launch(job, cores or {self.core})
+        for run in runs:
+            if "draws" in run:
+                run |= judge.check(run.pop("draws"), mean, sd)
+            run["busy"] = max(run["others"], run["wall"] - run["cpu"]) > _BUSY * run["wall"]
+            print(
+                f"  {model}, {sampler} ({run['settings']}): ESS {run['ess']:,.0f} in "
+                f"{run['wall']:.2f} s, {run['cpu']:.2f} s of CPU; means off by "
+                f"{run['mean_error']:.3f} sd, sds by {run['sd_error']:.1%}"
+                + ("" if run["agrees"] else "; FAILS THE CHECK"),
+                flush=True,
+            )
+        # Processor time, so that a busy moment cannot pick a peer's worse setting.
+        best = max(runs, key=lambda run: (run["agrees"], run["ess"] / run["cpu"]))
+        tried = {run["settings"]: [run["ess"] / run["cpu"], run["agrees"]] for run in runs}
+        return best | {"tried": tried}
