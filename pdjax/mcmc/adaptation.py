@@ -7,7 +7,6 @@ import numpy as np
 from pdjax.targets.frame import Frame
 
 _ALWAYS_DENSE = 100
-_CORRELATION = 0.12  # between successive draws, that the spacing aims for
 
 
 class Refit(NamedTuple):
@@ -95,12 +94,12 @@ def persistence(draws: np.ndarray) -> np.ndarray:
     return np.maximum(lag_one(centred), lag_one(np.abs(centred)))
 
 
-def spacing_factor(draws: np.ndarray) -> float:
-    """By how much to multiply the time between draws, for them to be nearly independent."""
+def spacing_factor(draws: np.ndarray, correlation: float) -> float:
+    """By how much to multiply the time between draws, for successive ones to have `correlation`."""
     chains, count, size = draws.shape
     noise = np.sqrt(2 * np.log(2 * size) / (chains * count))
     worst = float(persistence(draws).max())
-    if worst < _CORRELATION + noise:
+    if worst < correlation + noise:
         return 1.0
     worst = min(worst - noise * (1 - worst), 0.99)
-    return float(np.clip(np.log(_CORRELATION) / np.log(max(worst, _CORRELATION)), 1, 4))
+    return float(np.clip(np.log(correlation) / np.log(max(worst, correlation)), 1, 4))

@@ -10,6 +10,7 @@ from pdjax.core.errors import SamplingError
 from pdjax.core.status import explain
 from pdjax.estimators.gradient import Gradient
 from pdjax.mcmc import adaptation
+from pdjax.mcmc.dynamics import is_boomerang
 from pdjax.runs.chains import Chain, Leg, Pace, advance_all, start_chain
 from pdjax.runs.plan import Plan, Site, make_plan, refresh_is_tuned
 from pdjax.runs.progress import Progress
@@ -20,7 +21,10 @@ from pdjax.targets.posterior import Posterior
 
 _WINDOWS = [25, 50, 100, 200, 200, 200, 200, 200]  # draws in each of four chains
 _GAUSSIAN_WINDOWS = [100, 100, 200, 200, 200, 200]
-_SPACING = 3.5  # in time scales: about the time for one effective draw from a Gaussian
+# The least time between draws, in time scales, and the correlation allowed between them. Near
+# its own Gaussian, Boomerang has no slow component that a correlation at lag one would hide.
+_SPACING = 3.5, 0.12
+_CARRIED_SPACING = 2.2, 0.2
 _MOST_STRETCH = 64.0
 _BATCH = 32
 
@@ -94,8 +98,13 @@ def _refit(plan: Plan, draws: np.ndarray, settings: Settings) -> adaptation.Refi
     return adaptation.refit(plan.sampler.gradient.frame, np.float64(draws), gradients, dense)
 
 
+def _aim(plan: Plan) -> tuple[float, float]:
+    carried = plan.sampler.bound == "ball" and is_boomerang(plan.sampler.dynamics)
+    return _CARRIED_SPACING if carried else _SPACING
+
+
 def _pace(plan: Plan, settings: Settings, stretch: float) -> Pace:
-    spacing = _SPACING * plan.time_scale * stretch
+    spacing = _aim(plan)[0] * plan.time_scale * stretch
     if settings.spacing is not None:
         spacing = settings.spacing / plan.time_unit
     # Steps that read a few rows are about a hundred times cheaper than the others.
@@ -150,7 +159,7 @@ def warm_up(
         draws = np.stack([leg.draws for leg in legs])[:, length // 5 :]
         factor = 1.0
         if settings.spacing is None:
-            factor = adaptation.spacing_factor(frame.to_free(draws))
+            factor = adaptation.spacing_factor(frame.to_free(draws), _aim(plan)[1])
         settled = factor < 1.15 or stretch >= _MOST_STRETCH
         # A frame that Newton's method and the bounds both vouch for needs no check.
         trusted = plan.sampler.bound == "ball" and site.gaussian
