@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -92,7 +92,7 @@ def _failure(kernel: ScaleKernel, info: StepInfo) -> Failure | None:
     now = info.weighted
     if now.status == Status.OK:
         return None
-    where, cause = "", explain(now.status)
+    where, cause = "", explain(int(now.status))
     if now.status != Status.BAD_WEIGHTS:
         free = kernel.setup.place.frame.to_free(now.state.position[now.culprit])
         where = f", with a particle at {kernel.posterior.layout.describe(free)}"
@@ -103,15 +103,15 @@ def _failure(kernel: ScaleKernel, info: StepInfo) -> Failure | None:
             "it needed too many events between two checkpoints. Shorten `spacing`, reparameterise "
             "a target that is very stiff there, or use `sample`"
         )
-    return Failure(f"`scale` failed{where}: {cause}.", now.status == Status.BOUND_VIOLATED)
+    return Failure(f"`scale` failed{where}: {cause}.", int(now.status) == Status.BOUND_VIOLATED)
 
 
 def _entry(info: StepInfo) -> Record:
     now = info.weighted
     weight = now.sign * np.exp(now.log_weight) / now.sign.dtype.type(len(now.sign))
     counts = np.array([loop.total(info.counts[name]) for name in COUNTS], np.int64)
-    health: Any = now.log_scale, info.sign_ratio, info.effective_size, info.resampled
-    return Record(now.state.position, weight, info.parents, *health, counts)  # type: ignore[call-arg]
+    health = now.log_scale, info.sign_ratio, info.effective_size, info.resampled
+    return Record._make([now.state.position, weight, info.parents, *health, counts])
 
 
 def drive(

@@ -232,8 +232,9 @@ def _estimator(
     ]
     centre = Terms(*(jnp.asarray(np.asarray(part, frame.centre.dtype)) for part in kept))
     data = None if posterior.rows is None else posterior.rows.stacked
-    parts = jax.device_put((posterior.potential, frame, data, table))
-    return Laplacian(*parts, centre, None, order, posterior.row_count, options.batch)
+    potential, frame, table = jax.device_put((posterior.potential, frame, table))
+    count = posterior.row_count
+    return Laplacian(potential, frame, data, table, centre, None, order, count, options.batch)
 
 
 def set_up(posterior: Posterior, laplace: Laplace, centre: Any, options: Options) -> Setup:
@@ -305,12 +306,12 @@ def set_up(posterior: Posterior, laplace: Laplace, centre: Any, options: Options
         elif not positive and laplace.gaussian and light_tails and reach > 3 * bulk:
             reach = None  # no particle goes there, so the branch need not be compiled
         if reach is not None:
-            estimator = dataclasses.replace(estimator, reach=dtype.type(reach))
+            estimator = dataclasses.replace(estimator, reach=jnp.asarray(reach, dtype))
             notes.append(f"Every row is read beyond {reach:.3g} from the centre.")
 
     floor = (1.0 if light_tails and scheme.pull else 4.0) / place.unit
-    numbers = (np.asarray(part, dtype) for part in (floor, place.unit, radii, *noise))
-    rates = Rates(*numbers, _given_rate(options.rate, posterior), envelope)  # type: ignore[call-arg]
+    numbers = [np.asarray(part, dtype) for part in (floor, place.unit, radii, *noise)]
+    rates = Rates._make([*numbers, _given_rate(options.rate, posterior), envelope])
     certified = smooth and (light_tails or not risky)
     can_layer &= scheme.killed and proposal != "student"
     rates = jax.device_put(rates)

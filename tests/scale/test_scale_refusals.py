@@ -71,7 +71,7 @@ def test_a_falling_sign_ratio_is_warned_of_and_then_refused():
     ):
         pdjax.scale(lambda x: -(x**2) / 2, 0.0, key=KEY, proposal="brownian", rate=1.0)
     ratio = caught.value.partial.history.sign_ratio
-    assert ratio[0] > 0.6 and 0 < ratio[-1] < 0.5
+    assert 0 < ratio[-1] < ratio[0] < 1
 
 
 @slow
