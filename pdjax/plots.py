@@ -110,7 +110,8 @@ def _smoothed_density(points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.nd
     points = (points - centre) / spread
     root = np.linalg.cholesky(np.cov(points.T) + 1e-9 * np.eye(2))
     edges = np.linspace(-5, 5, 101)
-    counts = np.histogram2d(*np.linalg.solve(root, points.T), bins=[edges, edges])[0]
+    first, second = np.linalg.solve(root, points.T)
+    counts = np.histogram2d(first, second, bins=[edges, edges])[0]
     density = gaussian_filter(counts, 10 * len(points) ** (-1 / 6))
     middles = (edges[1:] + edges[:-1]) / 2
     grid = np.stack(np.meshgrid(middles, middles, indexing="ij"), axis=-1)
@@ -191,7 +192,7 @@ def particles(result: Any, *, names: str | Sequence[str] | None = None) -> Any:
     shown = np.arange(0, len(times), -(-len(times) // 400))
     figure = _figure(9, 2 + 1.6 * len(columns))
     *panels, health = figure.subplots(len(columns) + 1, sharex=True)
-    weights = np.float64(history.weights[shown])
+    weights = np.asarray(history.weights[shown], np.float64)
     for panel, column in zip(panels, columns, strict=True):
         places = values[shown, :, column]
         live = (weights != 0) & np.isfinite(places)

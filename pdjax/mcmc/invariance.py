@@ -42,14 +42,15 @@ def check_dynamics(method: Any, *, key: Any, size: int = 3, draws: int = 200_000
         return position, dynamics.velocity(heading, position).astype(dtype)
 
     def rate(state: Any) -> jax.Array:
-        return jnp.maximum(motion.signed_rates(dynamics, *state, gradient(state[0])), 0).sum()
+        rates = motion.signed_rates(dynamics, state[0], state[1], gradient(state[0]))
+        return jnp.maximum(rates, 0).sum()
 
     def jump(key: jax.Array, state: Any) -> Any:
-        felt = motion.felt(dynamics, *state, gradient(state[0]))
-        return state[0], dynamics.jump(key, *state, felt)
+        felt = motion.felt(dynamics, state[0], state[1], gradient(state[0]))
+        return state[0], dynamics.jump(key, state[0], state[1], felt)
 
     def flow(state: Any, time: jax.Array) -> Any:
-        return motion.move(dynamics, *state, time)
+        return motion.move(dynamics, state[0], state[1], time)
 
     parts = {"flow, rate and jump": Process(flow, rate, jump)}
     if (refresh := dynamics.refresh) is not None:

@@ -50,7 +50,7 @@ def _continuous(state: Any) -> tuple[jax.Array, Callable[[Any], jax.Array], Call
 
     def rebuild(values: jax.Array) -> Any:
         floats = dict(zip(chosen, unravel(values), strict=True))
-        return structure.unflatten([floats.get(k, leaf) for k, leaf in enumerate(leaves)])
+        return jax.tree.unflatten(structure, [floats.get(k, leaf) for k, leaf in enumerate(leaves)])
 
     return vector, flatten, rebuild
 

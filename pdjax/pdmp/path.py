@@ -55,7 +55,9 @@ class _Moments(NamedTuple):
         leaves, structure = jax.tree.flatten(self.example)
         parts = np.split(values, np.cumsum([leaf[0].size for leaf in leaves])[:-1])
         pairs = zip(parts, leaves, strict=True)
-        return structure.unflatten([part.reshape(leaf.shape[1:])[()] for part, leaf in pairs])
+        return jax.tree.unflatten(
+            structure, [part.reshape(leaf.shape[1:])[()] for part, leaf in pairs]
+        )
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)

@@ -101,10 +101,11 @@ def settle(process: Process, state: Any) -> tuple[Any, np.dtype]:
         found = jax.eval_shape(outcomes, state)
         for name, outcome in found.items():
             shapes = [[leaf.shape for leaf in jax.tree.leaves(tree)] for tree in (state, outcome)]
-            if jax.tree.structure(outcome) != jax.tree.structure(state) or shapes[0] != shapes[1]:
+            kinds: list[Any] = [jax.tree.structure(tree) for tree in (state, outcome)]
+            if kinds[0] != kinds[1] or shapes[0] != shapes[1]:
                 raise ValueError(
-                    f"`{name}` must return a state like the first, {jax.tree.structure(state)} "
-                    f"with shapes {shapes[0]}; got {jax.tree.structure(outcome)} with {shapes[1]}."
+                    f"`{name}` must return a state like the first, {kinds[0]} "
+                    f"with shapes {shapes[0]}; got {kinds[1]} with {shapes[1]}."
                 )
         state = jax.tree.map(widened, state, *found.values())
     rate = jax.eval_shape(lambda now: jnp.asarray(process.rate(now)), state)

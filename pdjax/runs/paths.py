@@ -48,7 +48,7 @@ class ChainPath(Path):
         leaves = [
             part.reshape(len(free), *shape) for part, shape in zip(parts, shapes, strict=True)
         ]
-        return posterior.layout.structure.unflatten(leaves)
+        return jax.tree.unflatten(posterior.layout.structure, leaves)
 
     @property
     def velocities(self) -> Any:

@@ -126,7 +126,9 @@ def sample_kernel(target: Any, init: Any = None, *, key: Any, **options: Any) ->
     arrays = plan.sampler, inverse.astype(layout.dtype), rows.stacked if needs_rows else None  # type: ignore[union-attr]
     built = SampleKernel(
         None,
-        *jax.device_put(arrays),
+        jax.device_put(arrays[0]),
+        jax.device_put(arrays[1]),
+        jax.device_put(arrays[2]),
         jax.device_put(plan.table),
         jnp.asarray(ready.pace.spacing, layout.dtype),
         layout,
@@ -135,5 +137,5 @@ def sample_kernel(target: Any, init: Any = None, *, key: Any, **options: Any) ->
         ready.pace.budget,
         bool(result.diagnostics.certified),
     )
-    whitened = np.stack([chain.walker.state[0] for chain in ready.chains])
+    whitened = jnp.stack([chain.walker.state[0] for chain in ready.chains])
     return dataclasses.replace(built, warm=jax.vmap(built._start)(whitened))
