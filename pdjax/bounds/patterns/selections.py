@@ -16,9 +16,11 @@ _DEPTH = 8
 
 
 def _substitute(x: View, old: View, new: View, depth: int = _DEPTH) -> View:
-    """An expression equal to x wherever old equals new."""
+    """An expression with x's value wherever old equals new."""
     if x == old:
         return new
+    if x.op == "stop_gradient":
+        return _substitute(x.operands()[0], old, new, depth)
     if not (depth and x.node.varies and x.op in _POINTWISE):
         return x
     operands = [_substitute(operand, old, new, depth - 1) for operand in x.operands()]
