@@ -20,7 +20,7 @@ from tests.interop import numpyro_models as models  # noqa: E402
 
 KEY = jax.random.key(0)
 DATA = models.make_data(150)
-QUICK = [models.group_effects, models.masked, models.subsampled, models.several_sites]
+QUICK = [models.group_effects, models.masked, models.subsampled]
 
 
 def cases(functions, quick=()):
@@ -60,9 +60,7 @@ def test_rows_add_up_to_the_potential_and_have_bounds(model, float64):
     assert np.isfinite(found.third) and not found.switches
 
 
-@pytest.mark.parametrize(
-    "model", cases(models.UNSPLIT, [models.centred_predictor, models.smoothed])
-)
+@pytest.mark.parametrize("model", cases(models.UNSPLIT, [models.centred_predictor]))
 def test_dependent_rows_use_the_full_gradient_and_say_why(model, float64):
     target = pdjax.from_numpyro(model, DATA)
     assert target.row_count == 0 and models.UNSPLIT[model] in target.notes[0]
@@ -143,6 +141,7 @@ def test_positions_are_constrained_values_by_site(nested_target):
             pdjax.sample(nested_target, bad, key=KEY)
 
 
+@pytest.mark.slow
 def test_the_mode_is_in_constrained_values(nested_target):
     mode = pdjax.find_mode(nested_target, {"whole": 9.0})
     assert mode.converged and mode.covariance.shape == (4, 4)
