@@ -12,6 +12,7 @@ import pathlib
 import subprocess
 import sys
 
+from benchmarks.speed import report
 from benchmarks.speed.launch import ROOT, Bench, NotMeasured
 from benchmarks.speed.rows import COMPARISONS, MEMORY_LIMIT, Row
 
@@ -54,10 +55,14 @@ def main() -> int:
     add("--results", type=pathlib.Path, default=ROOT / "results" / "speed")
     add("--patience", type=float, default=60, help="seconds to wait for two idle cores")
     add("--toy", action="store_true", help="few rows and short runs, to try the machinery")
+    add("--publish", action="store_true", help="measure nothing; put saved rows in docs/speed.md")
     given = parser.parse_args()
     if unknown := set(given.comparisons) - set(COMPARISONS):
         parser.error(f"{', '.join(unknown)}: choose from {', '.join(COMPARISONS)}")
     results = given.results.resolve() / ("toy" if given.toy else "")
+    if given.publish:
+        report.publish(results, ROOT / "docs")
+        return 0
     bench = Bench(results, given.references.resolve(), given.core, given.toy, given.patience)
     passed = True
     for name in ["nuts"] if given.headline else given.comparisons or COMPARISONS:
@@ -70,6 +75,9 @@ def main() -> int:
         except NotMeasured as error:
             print(f"{name} was not measured: {error}", flush=True)
             passed = False
+    if not given.headline and (rows := report.saved(results)):
+        print("", *report.tables(rows).values(), sep="\n\n")
+        report.plot(rows, results / "speed.png")
     return int(not passed)
 
 

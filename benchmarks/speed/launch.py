@@ -18,6 +18,26 @@ from benchmarks.speed.worker import Job
 
 ROOT = pathlib.Path(__file__).parents[2]
 _ENVIRONMENTS = {"mhss.warm": ".venv-mhss", "pdmp_peer.warm": ".venv-pdmp-jax"}
+_LABELS = {
+    "ours.warm": "pdjax",
+    "ours.warm_small": "pdjax",
+    "ours.cold": "pdjax, cold",
+    "nuts.tuned": "tuned NUTS",
+    "dense_nuts.warm": "dense NUTS",
+    "numpyro_peers.cold": "NumPyro NUTS, cold",
+    "numpyro_peers.hmcecs": "HMCECS",
+    "mhss.warm": "MH-SS",
+    "pdmp_peer.warm": "pdmp-jax",
+    "scale.default": "default SCALE",
+    "scale.brownian": "Brownian SCALE",
+}
+_SETTINGS = {
+    "JAX_ENABLE_X64": "1",
+    "JAX_ENABLE_COMPILATION_CACHE": "0",
+    "JAX_PLATFORMS": "cpu",
+    "TF_CPP_MIN_LOG_LEVEL": "3",
+    "TF_ENABLE_ONEDNN_OPTS": "0",  # MH-SS imports TensorFlow, but its sampler does not use it.
+}
 _TIMEOUT = 3600
 _BUSY = 0.2
 
@@ -42,14 +62,13 @@ class Bench:
             python = ROOT / _ENVIRONMENTS[job.sampler] / "bin" / "python"
             if not python.exists():
                 raise NotMeasured(f"{python} is missing. `make bench` makes it.")
-        settings = {"JAX_ENABLE_X64": "1", "JAX_ENABLE_COMPILATION_CACHE": "0"}
         with tempfile.NamedTemporaryFile() as output:
             order = json.dumps(dataclasses.asdict(job) | {"launched": time.monotonic()})
             try:
                 subprocess.run(
                     [python, "-m", "benchmarks.speed.worker", order, output.name],
                     cwd=ROOT,
-                    env=os.environ | settings | {"JAX_PLATFORMS": "cpu"},
+                    env=os.environ | _SETTINGS,
                     preexec_fn=lambda: os.sched_setaffinity(0, cores),
                     timeout=_TIMEOUT,
                     check=True,
@@ -95,4 +114,5 @@ class Bench:
         # Processor time, so that a busy moment cannot pick a peer's worse setting.
         best = max(runs, key=lambda run: (run["agrees"], run["ess"] / run["cpu"]))
         tried = {run["settings"]: [run["ess"] / run["cpu"], run["agrees"]] for run in runs}
-        return best | {"tried": tried}
+        label = _LABELS[sampler] + (f" on {len(cores)} of 2 cores" if cores else "")
+        return best | {"label": label, "tried": tried}

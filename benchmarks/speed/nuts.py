@@ -1,6 +1,7 @@
-"""BlackJAX's NUTS: whitened and tuned for the flights, and with a dense mass for small models."""
+"""BlackJAX's NUTS on the flights, whitened and with a tuned step."""
 
 import functools
+import time
 import timeit
 from typing import Any
 
@@ -15,7 +16,7 @@ from benchmarks.speed.worker import Job, time_blocks
 _STEPS = np.arange(0.4, 1.35, 0.05)
 
 
-def _chain(kernel: Any, state: Any, number: Any, length: int) -> tuple[Any, Any]:
+def chain(kernel: Any, state: Any, number: Any, length: int) -> tuple[Any, Any]:
     def step(state: Any, key: jax.Array) -> tuple[Any, Any]:
         state, info = kernel.step(key, state)
         return state, (state.position, info.num_integration_steps)
@@ -27,13 +28,13 @@ def best_step(size: int) -> float:
     """The step with the most ESS for each gradient, on a standard normal.
 
     The whitened flights posteriors are all but that, and it allows a search that would take
-    hours on the data. Dual averaging aims at an acceptance rate instead, and does no better.
+    hours on the data.
     """
 
     @jax.jit
     def run(step: float) -> Any:
         kernel = blackjax.nuts(lambda z: -z @ z / 2, step, jnp.ones(size))
-        return _chain(kernel, kernel.init(jnp.ones(size)), 0, 5000)[1]
+        return chain(kernel, kernel.init(jnp.ones(size)), 0, 5000)[1]
 
     runs = map(run, _STEPS)
     gains = [judge.least_ess(np.asarray(draws)[None]) / cost.sum() for draws, cost in runs]
@@ -57,7 +58,7 @@ def tuned(job: Job) -> list[dict[str, Any]]:
         def call() -> None:
             jax.block_until_ready(evaluate(start, layouts[axis], axis))
 
-        return min(timeit.repeat(call, number=1, repeat=20))
+        return min(timeit.repeat(call, timer=time.process_time, number=1, repeat=10))
 
     axis = min(layouts, key=cost)
 
@@ -65,7 +66,7 @@ def tuned(job: Job) -> list[dict[str, Any]]:
     def block(data: Any, state: Any, number: int) -> tuple[Any, jax.Array]:
         density = functools.partial(log_density, data=data, axis=axis)
         kernel = blackjax.nuts(density, step, jnp.ones(len(centre)))
-        state, (draws, _) = _chain(kernel, state, number, 25)
+        state, (draws, _) = chain(kernel, state, number, 25)
         return state, centre + draws @ root.T
 
     state = blackjax.mcmc.hmc.HMCState(jnp.asarray(start), *evaluate(start, layouts[axis], axis))

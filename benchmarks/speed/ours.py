@@ -6,8 +6,8 @@ import jax
 import numpy as np
 
 import pdjax
-from benchmarks.speed import flights
-from benchmarks.speed.worker import Job, Stopwatch, wait_for_quiet
+from benchmarks.speed import flights, small
+from benchmarks.speed.worker import Job, Stopwatch, since_launch, timed_data, wait_for_quiet
 
 _MOST_DRAWS = 100_000  # for each chain, or ArviZ takes far longer than the run
 
@@ -26,10 +26,12 @@ def _settings(result: Any) -> str:
 
 
 def _extend(job: Job, result: Any, report: Any) -> list[dict[str, Any]]:
-    """Time one whole call of `extend`, whose length a pilot call sets."""
-    pilot, watch = 1000, Stopwatch()
-    result = result.extend(pilot)
-    count = int(np.clip(pilot * job.seconds / watch.read()["cpu"], pilot, _MOST_DRAWS))
+    """Time one whole call of `extend`, whose length two pilot calls set."""
+    count = 1000
+    for share in (0.1, 1):
+        watch = Stopwatch()
+        result.extend(count)
+        count = int(np.clip(count * share * job.seconds / watch.read()["cpu"], 1000, _MOST_DRAWS))
     wait_for_quiet(job.patience)
     watch = Stopwatch()
     result = result.extend(count)
@@ -41,3 +43,16 @@ def _extend(job: Job, result: Any, report: Any) -> list[dict[str, Any]]:
 
 def warm(job: Job) -> list[dict[str, Any]]:
     return _extend(job, _fit(job, dict(np.load(job.cached("data")))), np.asarray)
+
+
+def warm_small(job: Job) -> list[dict[str, Any]]:
+    target, init, constraints, report = small.case(job)
+    result = pdjax.sample(target, init, constraints=constraints, key=jax.random.key(0))
+    return _extend(job, result, report)
+
+
+def cold(job: Job) -> list[dict[str, Any]]:
+    data, loading = timed_data(job)
+    result = _fit(job, data)
+    draws = np.asarray(result.draws)
+    return [since_launch(job, loading) | {"draws": draws, "settings": _settings(result)}]

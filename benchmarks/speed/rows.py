@@ -1,14 +1,17 @@
 """The comparisons. Each measures both sides of its ratios back to back."""
 
 import dataclasses
+import os
 import statistics
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from benchmarks.speed.launch import Bench
+from benchmarks.posteriordb import CASES
+from benchmarks.speed.launch import Bench, NotMeasured
 
 MEMORY_LIMIT = 1.5e9
-_OUR_SECONDS = 3
+_OUR_SECONDS = 2
+_COLD_ESS = 2000
 
 
 @dataclasses.dataclass
@@ -59,4 +62,57 @@ def _nuts(bench: Bench) -> Iterator[Row]:
     yield _over_nuts(bench, "flights-22", 40, 600, 3000)
 
 
-COMPARISONS: dict[str, Callable[[Bench], Iterator[Row]]] = {"nuts": _nuts}
+def _likelihoods(bench: Bench) -> Iterator[Row]:
+    for model in ("flights-t", "flights-probit", "flights-poisson"):
+        yield _over_nuts(bench, model, 20, 1000, 5000)
+
+
+def _subsampled(bench: Bench) -> Iterator[Row]:
+    for model in ("flights-7", "flights-22"):
+        theirs = bench.measure("mhss.warm", model, 4)
+        ours = bench.measure("ours.warm", model, _OUR_SECONDS)
+        yield Row(f"mhss-{model}", f"Over MH-SS, {model}", 20, 200, {model: (ours, theirs)})
+        theirs = bench.measure("numpyro_peers.hmcecs", model, 3)
+        yield Row(f"hmcecs-{model}", f"Over HMCECS, {model}", 20, 200, {model: (ours, theirs)})
+
+
+def _cold(bench: Bench) -> Iterator[Row]:
+    pair = [bench.measure(f"{side}.cold", "flights-7") for side in ("ours", "numpyro_peers")]
+    for run in pair:
+        run["agrees"] &= run["ess"] > _COLD_ESS
+    yield Row("cold", "Cold time against NumPyro, flights-7", 15, 50, {"flights-7": pair}, True)
+
+
+def _scale(bench: Bench) -> Iterator[Row]:
+    pair = [bench.measure(f"scale.{variant}", "flights-7") for variant in ("default", "brownian")]
+    yield Row("scale", "Default over Brownian SCALE, flights-7", 10, 50, {"flights-7": pair})
+
+
+def _posteriordb(bench: Bench) -> Iterator[Row]:
+    over_nuts, over_pdmp = {}, {}
+    for model in CASES:
+        nuts = bench.measure("dense_nuts.warm", model, 1)
+        ours = bench.measure("ours.warm_small", model, _OUR_SECONDS)
+        over_nuts[model] = ours, nuts
+        over_pdmp[model] = ours, bench.measure("pdmp_peer.warm", model, 0.8)
+    yield Row("posteriordb-pdmp-jax", "Over pdmp-jax, posteriordb", 5, 50, over_pdmp)
+    yield Row("posteriordb-nuts", "Over dense NUTS, posteriordb", 0.1, 1, over_nuts)
+
+
+def _cores(bench: Bench) -> Iterator[Row]:
+    if not (spare := os.sched_getaffinity(0) - {bench.core}):
+        raise NotMeasured("It needs two cores.")
+    both = {bench.core, min(spare)}
+    pair = [bench.measure("ours.warm", "flights-7", 4, cores=c) for c in (both, {bench.core})]
+    yield Row("cores", "Two cores over one, flights-7", 1.6, 1.9, {"flights-7": pair})
+
+
+COMPARISONS: dict[str, Callable[[Bench], Iterator[Row]]] = {
+    "nuts": _nuts,
+    "likelihoods": _likelihoods,
+    "subsampled": _subsampled,
+    "cold": _cold,
+    "scale": _scale,
+    "posteriordb": _posteriordb,
+    "cores": _cores,
+}

@@ -9,6 +9,7 @@ import pickle
 import sys
 import time
 from collections.abc import Callable
+from importlib import metadata
 from typing import Any
 
 import numpy as np
@@ -54,6 +55,19 @@ class Stopwatch:
         return {"wall": wall, "cpu": cpu, "others": max(everyone - cpu, 0.0)}
 
 
+def timed_data(job: Job) -> tuple[dict[str, np.ndarray], dict[str, float]]:
+    """The model's data, and the time that reading them took."""
+    watch = Stopwatch()
+    return dict(np.load(job.cached("data"))), watch.read()
+
+
+def since_launch(job: Job, loading: dict[str, float]) -> dict[str, float]:
+    """The time since the process started, less that for loading the data."""
+    wall = time.monotonic() - job.launched - loading["wall"]
+    cpu = time.process_time() - loading["cpu"]
+    return {"wall": wall, "cpu": cpu, "others": max(wall - cpu, 0.0)}
+
+
 def wait_for_quiet(patience: float) -> None:
     """Return once this process's cores have been idle for a second, or patience runs out."""
     end = time.monotonic() + patience
@@ -67,12 +81,14 @@ def wait_for_quiet(patience: float) -> None:
 def time_blocks(
     block: Callable[[Any, int], tuple[Any, Any]], state: Any, seconds: float
 ) -> dict[str, Any]:
-    """Time one chain, which `block(state, number)` advances. The first block is warm-up."""
-    state, draws = block(state, 0)
-    np.asarray(draws)
+    """Time one chain, which `block(state, number)` advances. Two blocks are warm-up."""
+    # The second compiles again if the first changed a type in the state.
+    for number in range(2):
+        state, draws = block(state, number)
+        np.asarray(draws)
     parts, watch, end = [], Stopwatch(), time.process_time() + seconds
     while time.process_time() < end:
-        state, draws = block(state, len(parts) + 1)
+        state, draws = block(state, len(parts) + 2)
         parts.append(np.asarray(draws))
     return watch.read() | {"draws": np.concatenate(parts)[None]}
 
@@ -88,8 +104,6 @@ def main() -> None:
     module, function = job.sampler.split(".")
     runs = getattr(importlib.import_module(f"benchmarks.speed.{module}"), function)(job)
     packages = ["jax", "numpy", "blackjax", "numpyro", "pymhss", "pdmp-jax"]
-    from importlib import metadata
-
     installed = {d.name.replace("_", "-"): d.version for d in metadata.distributions()}
     shared = {
         "peak_memory": _peak_memory(),
