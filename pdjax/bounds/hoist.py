@@ -42,7 +42,9 @@ def hoist(function: Callable[..., jax.Array], *examples: Any) -> Hoisted:
         return Hoisted(constants, _Program(closed.jaxpr, ""))(*args)
 
     # A printed jaxpr hides nested constants and custom derivatives; lowered code shows both.
-    code = jax.jit(jax.value_and_grad(evaluate, argnums=1)).lower(constants, *examples).as_text()
+    traced = jax.jit(jax.value_and_grad(evaluate, argnums=1)).trace(constants, *examples)
+    # A stop inside a custom rule leaves no mark in that code, but changes the second derivative.
+    code = traced.lower().as_text() + str(str(traced.jaxpr).count("stop_gradient"))
     signature = str([jax.typeof(leaf) for leaf in jax.tree.leaves((constants, examples))])
     fingerprint = hashlib.sha256((code + signature).encode()).hexdigest()
     if "callback" in code:

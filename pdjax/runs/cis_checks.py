@@ -8,12 +8,15 @@ import jax
 import jax.numpy as jnp
 
 from pdjax import bounds
+from pdjax.core import slopes
+from pdjax.core.errors import SamplingError
 from pdjax.core.status import Status, explain
 from pdjax.smc import jumps
 from pdjax.smc.diffusion import Particle
 from pdjax.smc.euler import Diffusion
 
 _SEGMENTS = 12
+_CHORDS = 32
 HEAVY_TAIL = 0.55
 
 _ADVICE = {
@@ -95,11 +98,37 @@ def _enclose(model: Diffusion, centre: jax.Array, state: Particle) -> tuple[jax.
     return rough, jnp.all(jnp.isfinite(drift.first)) & jnp.all(jnp.isfinite(noise.second))
 
 
+@jax.jit
+def _wrong_derivatives(model: Diffusion, centre: jax.Array, state: Particle) -> jax.Array:
+    """Whether b′, Σ′ or Σ″ by autodiff miss the differences, on chords among the particles."""
+    unit = jnp.sqrt(jnp.diag(model.covariance(centre)))
+    points = jnp.resize(state.offset, (_CHORDS, centre.size))
+    steps = unit * jax.random.normal(jax.random.key(0), points.shape, points.dtype) / 5
+    grain = 5 * jnp.finfo(unit.dtype).eps * jnp.max(jnp.abs(centre + points) / unit)
+
+    def on_chord(start: jax.Array, step: jax.Array) -> jax.Array:
+        def covariance(time: jax.Array) -> jax.Array:
+            return (model.covariance(start + time * step) / unit / unit[:, None]).ravel()
+
+        def values(time: jax.Array) -> jax.Array:
+            level, slope = jax.jvp(covariance, (time,), (jnp.ones_like(time),))
+            return jnp.concatenate([model.velocity(start + time * step) / unit, level, slope])
+
+        return slopes.disagree(lambda t: jax.jvp(values, (t,), (0 * t + 1,)), grain, unit.dtype)
+
+    return jax.vmap(on_chord)(centre + points, steps).any()
+
+
 def prove_smooth(model: Diffusion, centre: jax.Array, state: Particle) -> tuple[str, bool]:
     """What the bounds say of a region that holds every position visited, and whether to warn."""
     try:
         rough, bounded = _enclose(model, centre, state)
     except bounds.Uncertifiable as error:
+        if _wrong_derivatives(model, centre, state):
+            raise SamplingError(
+                "The derivatives of the drift or the diffusion disagree with its values, which "
+                f"would bias the weights. {slopes.REMEDY}."
+            ) from error
         return f"unproved: no rule bounds `{error.operation}`", False
     if not bounded:
         return "unproved: the derivatives have no finite bound near the particles", False

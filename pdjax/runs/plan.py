@@ -1,5 +1,6 @@
 """Choose the estimator, the bound and the dynamics for a posterior in a given frame."""
 
+import contextlib
 import dataclasses
 import functools
 import math
@@ -10,13 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from pdjax.bounds import Uncertifiable, enclose
+from pdjax.core.checks import fits_in_memory
+from pdjax.core.rows import Chunk
 from pdjax.estimators import build
 from pdjax.estimators.envelope import Envelope, ladder
 from pdjax.estimators.options import Subsample
-from pdjax.estimators.row_bounds import bound_prior
+from pdjax.estimators.row_bounds import bound_chunk, bound_prior
 from pdjax.estimators.row_table import RowTable
 from pdjax.mcmc import family
-from pdjax.mcmc.dynamics import Dynamics, is_boomerang, speed
+from pdjax.mcmc.dynamics import Dynamics, along, is_boomerang, speed
 from pdjax.mcmc.sampler import Sampler
 from pdjax.mcmc.segment_bound import segment_piece
 from pdjax.mcmc.user_bound import whitened_bound
@@ -56,6 +59,12 @@ class Plan:
     unproved: bool
     time_scale: float
     time_unit: float
+
+    @property
+    def proved(self) -> bool:
+        """Whether the interpreter derived every bound, and so has read the whole density."""
+        derived = self.estimator is None or self.estimator.constants is None
+        return derived and self.sampler.bound in ("ball", "segment")
 
 
 def _own_estimator(posterior: Posterior, frame: Frame, radii: Any, settings: Settings) -> Any:
@@ -190,10 +199,27 @@ def _trace_bound(posterior: Posterior, built: build.Built, dynamics: Dynamics) -
 
 def _may_jump(posterior: Posterior, frame: Frame, radii: np.ndarray) -> bool:
     """Whether a `where` switches near the bulk, for runs that make no check along the path."""
-    try:
-        return bool(bound_prior(posterior, frame, radii)[1][2])
-    except Uncertifiable:
-        return False
+    rows, found = posterior.rows, False
+    with contextlib.suppress(Uncertifiable):
+        found = bool(bound_prior(posterior, frame, radii)[1][2])
+    if rows is not None:
+        # One chunk, spread over the data, since the user's bounds are to cost no pass.
+        index = np.linspace(0, rows.count - 1, rows.chunk_size).astype(int)
+        some = Chunk(rows.take(index), np.ones(len(index), rows.dtype))
+        with contextlib.suppress(Uncertifiable):
+            found |= bool(bound_chunk(posterior, frame, radii, some)[1][2])
+    return found
+
+
+def _check_size(size: int, settings: Settings) -> None:
+    """Refuse the options whose bounds carry a slope for every pair of parameters, if too many."""
+    dynamics = settings.dynamics or family.bouncy_particle()
+    shape = dynamics.flow, dynamics.force, dynamics.heading, dynamics.signed_rate
+    narrow = is_boomerang(dynamics) or shape == (None, None, None, along)
+    subsampled = isinstance(settings.estimator, Subsample)
+    if subsampled or settings.has_own_bound or not (narrow or settings.bound == "grid"):
+        remedy = "Leave `method`, `estimator` and `bound` at 'auto', which needs no matrix."
+        fits_in_memory(f"Bounds in all {size:,} directions", 64 * size**2, remedy)
 
 
 def _refresh(settings: Settings, dynamics: Dynamics, size: int, unit: float) -> Any:
@@ -212,6 +238,7 @@ def make_plan(posterior: Posterior, site: Site, settings: Settings) -> Plan:
     frame, radii = site.frame.rounded(dtype), ladder(size) + site.offset
     dynamics, bound = settings.dynamics, settings.bound
     subsampled = isinstance(settings.estimator, Subsample)
+    _check_size(size, settings)
     if dynamics is not None and subsampled and not _takes_noise(dynamics):
         raise ValueError(
             "Subsampling needs straight lines or Boomerang's ellipses. Use estimator='full' "
@@ -232,6 +259,8 @@ def make_plan(posterior: Posterior, site: Site, settings: Settings) -> Plan:
         assert built.switches is not None
         noise, unproved = _affordable(built.noise, built.switches, posterior.row_count)
         built = built._replace(noise=noise)
+        if estimator is not None and estimator.constants is not None:
+            unproved = _may_jump(posterior, frame, radii)
     if dynamics is None:
         # Ellipses pay where the Gaussian part is most of the gradient, and in high dimensions,
         # where straight lines change the distance from the centre only slowly.

@@ -19,6 +19,7 @@ from pdjax.estimators.row_table import UNIFORM
 from pdjax.runs.scale_options import Options
 from pdjax.runs.scale_smoothness import refuse_roughness
 from pdjax.smc.scale import Rates, Scheme
+from pdjax.targets.derivatives import check_derivatives
 from pdjax.targets.frame import Frame
 from pdjax.targets.mode import Laplace
 from pdjax.targets.posterior import Posterior
@@ -250,6 +251,8 @@ def set_up(posterior: Posterior, laplace: Laplace, centre: Any, options: Options
     order = 2 if name == "full" else Subsample(name).order
     place = _place(posterior, laplace, centre, options.whiten)
     proof = _prove(posterior, place, order, name != "full" and not options.uniform_rows)
+    if proof.obstacle:
+        check_derivatives(posterior, laplace.frame, 2)
     smooth, note = _smoothness(posterior, laplace, proof)
     can_layer = smooth and proof.total is not None
     if positive and not can_layer:

@@ -15,6 +15,7 @@ from pdjax.runs.chains import Chain, Leg, Pace, advance_all, start_chain
 from pdjax.runs.plan import Plan, Site, make_plan, refresh_is_tuned
 from pdjax.runs.progress import Progress
 from pdjax.runs.settings import Settings
+from pdjax.targets.derivatives import check_derivatives
 from pdjax.targets.frame import Frame
 from pdjax.targets.mode import DENSE_LIMIT, check_resolution, laplace
 from pdjax.targets.posterior import Posterior
@@ -139,6 +140,8 @@ def warm_up(
         starts = _dispersed(posterior, bulk, starts, rng, site.gaussian)
     progress.update("proving bounds")
     plan, stretch = make_plan(posterior, site, settings), 1.0
+    if not plan.proved:
+        check_derivatives(posterior, bulk, 1)
     pace = _pace(plan, settings, stretch)
 
     def started(free: Any) -> list[Chain]:

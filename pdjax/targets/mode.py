@@ -8,6 +8,7 @@ import numpy as np
 
 from pdjax.core.checks import fits_in_memory, known_options
 from pdjax.core.errors import SamplingError, warn
+from pdjax.targets.derivatives import check_derivatives
 from pdjax.targets.descent import Point, approach, polish
 from pdjax.targets.frame import Frame
 from pdjax.targets.posterior import Posterior, prepare
@@ -156,6 +157,7 @@ def find_mode(
     )
     frame, smooth = polish(posterior, approach(posterior, starting_point(posterior), optimizer))
     found = survey(posterior, frame)
+    check_derivatives(posterior, found.frame, 2)
     if found.edge is not None:
         (warn if smooth else _refuse)(_edge_message(posterior, found.edge))
     converged = found.lowest and (smooth or found.frame.resolution(layout.dtype) < _COARSEST)

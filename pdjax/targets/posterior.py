@@ -9,10 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from pdjax.bounds import mend
 from pdjax.bounds.hoist import Hoisted, hoist
 from pdjax.core.checks import fits_in_memory
 from pdjax.core.rows import Chunk, Rows, sum_over
 from pdjax.targets.frame import Frame
+from pdjax.targets.integers import check_integers
 from pdjax.targets.layout import Layout
 from pdjax.targets.model import Described, Model
 
@@ -201,9 +203,15 @@ def prepare(target: Any, init: Any = None, constraints: Any = None) -> Posterior
             return -_scalar("`log_prior`", target.log_prior(position), free.dtype) - log_jacobian
         return -_scalar("The log-density", target(position), free.dtype) - log_jacobian
 
-    if not is_model:
-        return Posterior(layout, Potential(hoist(prior, start), None), None, source)
+    def checked(row: Hoisted | None, rows: Rows | None) -> Posterior:
+        potential = Potential(hoist(mend(prior), start), row)
+        check_integers(potential.prior, row, rows, layout.start.astype(layout.dtype))
+        return Posterior(layout, potential, rows, source)
 
+    if not is_model:
+        return checked(None, None)
+
+    @mend
     def row(free: jax.Array, values: Any) -> jax.Array:
         value = target.log_likelihood(layout.unflatten(free)[0], values)
         return -_scalar("`log_likelihood`, which is given one row,", value, free.dtype)
@@ -220,4 +228,4 @@ def prepare(target: Any, init: Any = None, constraints: Any = None) -> Posterior
             raise
         rows = Rows(target.data, layout.dtype, chunk_size, keep_bool=False)
         traced = hoist(row, start, rows.take(0))
-    return Posterior(layout, Potential(hoist(prior, start), traced), rows, source)
+    return checked(traced, rows)
