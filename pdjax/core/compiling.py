@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from pdjax.core import mesh
+
 _MOST_PROGRAMS = 64
 _LARGEST_FUSED = 2**18  # floating-point operations in one pass over the program
 # XLA cannot emit these inside a single CPU kernel.
@@ -42,7 +44,7 @@ def _as_one_kernel(function: Callable[..., Any], args: tuple[Any, ...]) -> Calla
 def _build(function: Callable[..., Any], args: tuple[Any, ...], fuse: bool) -> Any:
     jitted = jax.jit(function)
     lowered = jitted.lower(*args)
-    fuse &= jax.default_backend() == "cpu"
+    fuse &= not mesh.on_accelerator()
     if fuse and all(jnp.size(leaf) for leaf in jax.tree.leaves(args)):
         code = lowered.as_text()
         small = (lowered.cost_analysis() or {}).get("flops", float("inf")) < _LARGEST_FUSED
@@ -63,7 +65,8 @@ def compiled(
     """
     leaves, structure = jax.tree.flatten(args)
     shapes = tuple(jax.typeof(leaf) for leaf in leaves)
-    signature = function, static, structure, shapes, jax.config.read("jax_enable_x64")
+    settings = jax.config.read("jax_enable_x64"), mesh.chosen_device()
+    signature = function, static, structure, shapes, settings
     with _lock:
         if signature not in _programs:
             _programs[signature] = _build(lambda *own: function(*static, *own), args, fuse)

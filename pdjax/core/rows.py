@@ -1,6 +1,7 @@
 """Rows of data that stay on the host, or on disk, and reach the device a chunk at a time."""
 
 import functools
+import operator
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -8,7 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from pdjax.core import hosts, mesh
 from pdjax.core.checks import fits_in_memory
+
+VERY_TALL = 2**22
+"""The rows beyond which one pass over them costs more than compiling a program for it."""
 
 
 class Chunk(NamedTuple):
@@ -42,7 +47,13 @@ class Rows:
 
     def take(self, index: Any) -> Any:
         """The rows at an integer or an array of integers. Nothing else is read."""
-        return jax.tree.map(lambda column: self._cast(column.take(index, axis=0)), self.columns)
+
+        def read(column: np.ndarray) -> np.ndarray:
+            # `take` is the faster, but first copies the whole of any other array.
+            plain = column.flags.c_contiguous and column.flags.aligned
+            return self._cast(column.take(index, axis=0) if plain else column[index])
+
+        return jax.tree.map(read, self.columns)
 
     def chunk(self, number: int) -> Chunk:
         """One of `chunk_count` chunks of equal shape. The last repeats a row as padding."""
@@ -58,19 +69,41 @@ class Rows:
         """Every row once, in order."""
         return map(self.chunk, range(self.chunk_count))
 
-    def map(self, function: Callable[[Chunk], Any]) -> Iterator[Any]:
-        """`function` of each chunk, as NumPy arrays, reading one chunk ahead of the device."""
-        pending = None
-        for chunk in self.chunks():
-            launched = function(chunk)
-            if pending is not None:
-                yield jax.device_get(pending)
-            pending = launched
-        yield jax.device_get(pending)
+    def map(self, function: Callable[..., Any], *args: Any, without: Any = ()) -> Iterator[Any]:
+        """`function(chunk, *args)` for each chunk in order, as NumPy arrays.
 
-    def total(self, function: Callable[[Chunk], Any]) -> Any:
-        """The sum of `function` over the chunks, accumulated in float64."""
-        wide = (jax.tree.map(np.float64, part) for part in self.map(function))
+        Devices take the chunks in turn, and a host reads only those of its own devices, one
+        ahead of them. The rows whose indices are in `without` get weight 0.
+        """
+        devices = hosts.pass_mesh() if self.chunk_count > 1 else None
+        width, without = 1 if devices is None else devices.size, np.asarray(without, int)
+        args = args if devices is None else mesh.replicated(devices, args)
+
+        def read(number: int) -> Chunk:
+            chunk = self.chunk(min(number, self.chunk_count - 1))
+            local = without - number * self.chunk_size
+            chunk.weight[local[(local >= 0) & (local < self.chunk_size)]] = 0
+            return chunk
+
+        def launch(first: int) -> Any:
+            if devices is None:
+                return function(read(first), *args)
+            each = mesh.dealt(devices, lambda device: read(first + device))
+            return mesh.compiled_across(devices, function, each, *args)
+
+        pending = launch(0)
+        for first in range(0, self.chunk_count, width):
+            following = launch(first + width) if first + width < self.chunk_count else None
+            found, pending = jax.device_get(pending), following
+            if devices is None:
+                yield found
+                continue
+            for device in range(min(width, self.chunk_count - first)):
+                yield jax.tree.map(operator.itemgetter(device), found)
+
+    def total(self, function: Callable[..., Any], *args: Any) -> Any:
+        """The sum of `function(chunk, *args)` over the chunks, accumulated in float64."""
+        wide = (jax.tree.map(np.float64, part) for part in self.map(function, *args))
         with np.errstate(invalid="ignore", over="ignore"):
             return functools.reduce(lambda sum_, part: jax.tree.map(np.add, sum_, part), wide)
 

@@ -1,5 +1,6 @@
 """One pass over the rows that certifies each one's derivatives on a ladder of balls."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from pdjax.bounds import enclose
-from pdjax.core.rows import Chunk
+from pdjax.core.rows import VERY_TALL, Chunk
 from pdjax.estimators.row_table import UNIFORM, RowTable, weighted_table
 from pdjax.targets.frame import Frame
 from pdjax.targets.posterior import Posterior, Potential
@@ -52,11 +53,40 @@ _HEAVIEST = 1024
 _FLOOR = 0.05  # of the mean weight: a row that is flat on one ball need not be on the next
 
 
-def _sizes(function: Any, frame: Frame, radii: Any, order: Any, grain: Any) -> Any:
+class _Balls(NamedTuple):
+    first: Any
+    kink: Any
+    bend: Any
+    third: Any
+    switches: Any
+
+
+def _balls(function: Any, frame: Frame, radii: Any) -> _Balls:
     def on_ball(radius: jax.Array) -> Any:
         return enclose(lambda z: function(frame.locate(z)), jnp.zeros_like(frame.centre), radius)
 
     ball = jax.vmap(on_ball)(radii)
+    return _Balls(ball.first, ball.kink, ball.bend, ball.third, ball.switches)
+
+
+def _sparingly(prove: Any, radii: Any, live: jax.Array) -> _Balls:
+    """`prove(radii)`, but the largest ball stands in for the middle ones if that loses little.
+
+    A bound holds on every smaller ball, and with very many rows all the balls are tiny.
+    """
+    ends = prove(radii[np.array([0, -1])])
+    close = ends.switches[:, 0] == ends.switches[:, 1]
+    for inner, outer in (size.T for size in ends[:-1]):
+        close &= outer <= 2 * (inner + jnp.mean(jnp.where(live & (inner < jnp.inf), inner, 0)))
+    middle = jax.lax.cond(
+        jnp.all(close | ~live),
+        lambda: jax.tree.map(lambda end: jnp.repeat(end[:, 1:], len(radii) - 2, axis=1), ends),
+        lambda: prove(radii[1:-1]),
+    )
+    return jax.tree.map(lambda end, rest: jnp.hstack([end[:, :1], rest, end[:, 1:]]), ends, middle)
+
+
+def _sizes(ball: _Balls, radii: Any, order: Any, grain: Any) -> Any:
     # Differences of nearly equal gradients keep their rounding errors, however small they get.
     rounding = 8 * jnp.finfo(radii.dtype).eps * ball.first
     rounding += jnp.where(order > 0, 2 * grain * ball.bend, 0)
@@ -69,24 +99,33 @@ def _sizes(function: Any, frame: Frame, radii: Any, order: Any, grain: Any) -> A
 
 
 @jax.jit
-def _bound_prior(potential: Potential, *settings: Any) -> Any:
-    return _sizes(potential.prior, *settings)
+def _bound_prior(potential: Potential, frame: Frame, radii: Any, *settings: Any) -> Any:
+    return _sizes(_balls(potential.prior, frame, radii), radii, *settings)
 
 
-@jax.jit
-def _bound_chunk(potential: Potential, chunk: Chunk, floor: Any, tilt: Any, *settings: Any) -> Any:
-    row = potential.row
+@functools.partial(jax.jit, static_argnames="sparing")
+def _bound_chunk(
+    chunk: Chunk, potential: Potential, floor: Any, tilt: Any, *settings: Any, sparing: bool = False
+) -> Any:
+    row, live, (frame, radii, *rest) = potential.row, chunk.weight > 0, settings
     assert row is not None
-    sizes, switches = jax.vmap(lambda one: _sizes(lambda x: row(x, one), *settings))(chunk.rows)
+
+    def prove(radii: jax.Array) -> _Balls:
+        return jax.vmap(lambda one: _balls(lambda x: row(x, one), frame, radii))(chunk.rows)
+
+    balls = _sparingly(prove, radii, live) if sparing else prove(radii)
+    sizes, switches = jax.vmap(lambda ball: _sizes(ball, radii, *rest))(balls)
     # Outer balls are seldom visited, but rows that grow fast there must be drawn more often.
     outer = sizes.edge[:, min(2, sizes.edge.shape[1] - 1)]
     natural = sizes.edge[:, 0] + 0.02 * jnp.where(jnp.isfinite(outer), outer, 0)
-    live = chunk.weight > 0
     weight = jnp.where(tilt, natural, 0) + floor
     stacked = jnp.where(live[:, None, None], jnp.stack(sizes, axis=1), 0)
     ratio = jnp.where(stacked < jnp.inf, stacked / weight[:, None, None], jnp.inf)
     switches = jnp.any(switches & live[:, None], axis=0)
     return jnp.where(live, natural, 0), ratio.max(axis=0), stacked.sum(axis=0), switches
+
+
+_bound_tall_chunk = functools.partial(_bound_chunk, sparing=True)
 
 
 def _settings(posterior: Posterior, frame: Frame, radii: np.ndarray, order: int) -> tuple[Any, ...]:
@@ -106,7 +145,7 @@ def bound_chunk(
 ) -> tuple[Sizes, np.ndarray]:
     """`bound_prior` for the sum of some rows."""
     one, settings = posterior.layout.dtype.type(1), _settings(posterior, frame, radii, 1)
-    _, _, total, switches = _bound_chunk(posterior.potential, chunk, one, False, *settings)
+    _, _, total, switches = _bound_chunk(chunk, posterior.potential, one, False, *settings)
     return Sizes(*np.asarray(total, np.float64)), np.asarray(switches)
 
 
@@ -133,27 +172,21 @@ def bound_rows(
     assert rows is not None
     settings = _settings(posterior, frame, radii, order)
     without = np.zeros(0, int) if without is None else without
-    floor = dtype.type(1)
+    floor, bound = dtype.type(1), _bound_tall_chunk if rows.count > VERY_TALL else _bound_chunk
     if weighted:
         index = np.linspace(0, rows.count - 1, rows.chunk_size).astype(int)
         pilot = Chunk(rows.take(index), (~np.isin(index, without)).astype(dtype))
-        seen = np.asarray(_bound_chunk(posterior.potential, pilot, floor, True, *settings)[0])
+        seen = np.asarray(bound(pilot, posterior.potential, floor, True, *settings)[0])
         seen = np.sort(seen[np.isfinite(seen) & (seen > 0)])
         # Trimmed, so that the floor does not hang on whether the pilot met a rare, heavy row.
         typical = seen[: int(0.99 * len(seen)) + 1].mean() if len(seen) else 0
         floor = dtype.type(max(_FLOOR * typical, 1e-12 / rows.count))
 
-    starts = iter(range(0, rows.count, rows.chunk_size))
-
-    def launch(chunk: Chunk) -> Any:
-        local = without - next(starts)
-        chunk.weight[local[(local >= 0) & (local < rows.chunk_size)]] = 0
-        return _bound_chunk(posterior.potential, chunk, floor, weighted, *settings)
-
+    parts = rows.map(bound, posterior.potential, floor, weighted, *settings, without=without)
     weights = np.empty(rows.chunk_count * rows.chunk_size, np.float32)
     ratio, total = np.zeros((2, len(Sizes._fields), len(radii)))
     switches, heaviest = np.zeros(len(radii), bool), np.zeros(0, int)
-    for number, (natural, *found) in enumerate(rows.map(launch)):
+    for number, (natural, *found) in enumerate(parts):
         start = number * rows.chunk_size
         with np.errstate(over="ignore"):
             weights[start : start + rows.chunk_size] = natural

@@ -5,12 +5,14 @@ import concurrent.futures
 import functools
 import os
 import threading
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from pdjax.core import hosts, mesh
 from pdjax.core.compiling import compiled
 from pdjax.core.randomness import integers
 from pdjax.estimators.gradient import Drawn
@@ -18,6 +20,7 @@ from pdjax.mcmc.dynamics import Dynamics
 from pdjax.mcmc.sampler import Memory, Sampler, inner_rules, outer_rules
 from pdjax.pdmp import thinning
 from pdjax.pdmp.thinning import Noise, Ran, Walker
+from pdjax.runs import lanes
 from pdjax.runs.paths import overgrown
 from pdjax.runs.plan import Plan
 
@@ -125,28 +128,39 @@ def _rows_read(plan: Plan, outside: bool, proposals: int, bounds: int) -> int:
     return proposals * (batch + every) + bounds * every
 
 
-def advance(plan: Plan, chain: Chain, draws: int, pace: Pace, stop: threading.Event) -> Leg:
-    """Run one chain for `draws` more draws, or until it fails or `stop` is set.
+def _capacity(plan: Plan) -> int:
+    return int(np.clip(2**16 // plan.posterior.layout.size, 32, 2**11))
 
-    The path does not depend on how a run is cut into calls.
-    """
-    layout, rows = plan.posterior.layout, plan.posterior.rows
-    capacity = int(np.clip(2**16 // layout.size, 32, 2**11))
-    sampler = jax.device_put(plan.sampler)
-    counts: collections.Counter[str] = collections.Counter()
-    programs, kept, done, noise, outside = {}, [], 0, None, chain.outside
-    held = 0
-    while done < draws and chain.walker.status == 0 and not stop.is_set():
-        noise = current_block(plan, chain) if noise is None else noise
+
+def _server(plan: Plan, pace: Pace) -> Callable[[lanes.Request], Ran]:
+    """The thinning loop for one chain at a time."""
+    rows, spacing = plan.posterior.rows, plan.posterior.layout.dtype.type(pace.spacing)
+    sampler, programs = jax.device_put(plan.sampler), {}
+
+    def serve(request: lanes.Request) -> Ran:
+        outside, walker, noise, cursor, ticks = request
         all_rows = rows.stacked if outside and rows is not None else None
-        wanted, budget = np.int32(min(draws - done, capacity)), np.int32(pace.budget)
-        args = sampler, all_rows, chain.walker, noise, np.int32(chain.cursor)
-        args += (layout.dtype.type(pace.spacing), wanted, budget)  # type: ignore[assignment]
+        args = sampler, all_rows, walker, noise, cursor, spacing, ticks, np.int32(pace.budget)
         if outside not in programs:
             # The outer rules are large and seldom needed, so they compile on first use.
             fuse = not outside and plan.sampler.bound not in ("segment", "grid")
-            programs[outside] = compiled(_run, (outside, capacity, pace.skeleton), *args, fuse=fuse)
-        ran = jax.tree.map(np.asarray, programs[outside](*args))
+            static = outside, _capacity(plan), pace.skeleton
+            programs[outside] = compiled(_run, static, *args, fuse=fuse)
+        return jax.tree.map(np.asarray, programs[outside](*args))
+
+    return serve
+
+
+def _journey(plan: Plan, chain: Chain, draws: int, pace: Pace, stop: Any) -> lanes.Journey:
+    """The host's side of `advance`. It yields each call of the loop, and returns the `Leg`."""
+    layout, capacity = plan.posterior.layout, _capacity(plan)
+    counts: collections.Counter[str] = collections.Counter()
+    kept, done, noise, outside = [], 0, None, chain.outside
+    held = 0
+    while done < draws and chain.walker.status == 0 and not stop.is_set():
+        noise = current_block(plan, chain) if noise is None else noise
+        wanted = np.int32(min(draws - done, capacity))
+        ran = yield lanes.Request(outside, chain.walker, noise, np.int32(chain.cursor), wanted)
         filled, *buffers = ran.records
         kept.append(jax.tree.map(lambda buffer, end=filled: buffer[:end].copy(), buffers))
         done += int(ran.ticks)
@@ -171,17 +185,45 @@ def advance(plan: Plan, chain: Chain, draws: int, pace: Pace, stop: threading.Ev
     return Leg(chain, states[0][is_tick], counts, (gaps, *states) if pace.skeleton else None)
 
 
+def advance(plan: Plan, chain: Chain, draws: int, pace: Pace, stop: threading.Event) -> Leg:
+    """Run one chain for `draws` more draws, or until it fails or `stop` is set.
+
+    The path does not depend on how a run is cut into calls.
+    """
+    journey, serve = _journey(plan, chain, draws, pace, stop), _server(plan, pace)
+    try:
+        request = next(journey)
+        while True:
+            request = journey.send(serve(request))
+    except StopIteration as end:
+        return end.value
+
+
+def _in_lanes(plan: Plan, chains: list[Chain], draws: int, pace: Pace) -> list[Leg]:
+    layout, exact = plan.posterior.layout, plan.sampler.gradient.exact_rows
+    journeys = [_journey(plan, chain, draws, pace, threading.Event()) for chain in chains]
+    program = lanes.program(_run, pace.skeleton, _capacity(plan) // lanes.ROUND)
+    shared = plan.sampler, layout.dtype.type(pace.spacing), np.int32(pace.budget)
+    scratch = sum(leaf.nbytes for leaf in jax.tree.leaves(current_block(plan, chains[0])[1:]))
+    scratch += (
+        16 * layout.size * (_capacity(plan) + (0 if exact is None else exact.weight.shape[1]))
+    )
+    return lanes.drive(journeys, program, shared, _server(plan, pace), scratch)
+
+
 def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def advance_all(plan: Plan, chains: list[Chain], draws: int, pace: Pace) -> list[Leg]:
-    """`advance` for every chain, side by side on the machine's cores."""
+def _on_host(plan: Plan, chains: list[Chain], draws: int, pace: Pace) -> list[Leg]:
+    if mesh.on_accelerator() or mesh.current(local=True) is not None:
+        return _in_lanes(plan, chains, draws, pace)
     stop, wide = threading.Event(), jax.dtypes.canonicalize_dtype(float) == jnp.float64
+    device = mesh.chosen_device()
 
     def work(chain: Chain) -> Leg:
-        # JAX's precision is set for each thread.
-        with jax.enable_x64(wide):
+        # JAX's precision and device are set for each thread.
+        with jax.enable_x64(wide), jax.default_device(device):
             return advance(plan, chain, draws, pace, stop)
 
     with concurrent.futures.ThreadPoolExecutor(min(len(chains), _cores())) as pool:
@@ -189,3 +231,9 @@ def advance_all(plan: Plan, chains: list[Chain], draws: int, pace: Pace) -> list
             return list(pool.map(work, chains))
         finally:
             stop.set()
+
+
+def advance_all(plan: Plan, chains: list[Chain], draws: int, pace: Pace) -> list[Leg]:
+    """`advance` for every chain: in threads on one CPU, else in lanes. Each host has a share."""
+    hosts.check_same("their chains", lambda: (chains, draws, pace))
+    return hosts.divided(lambda own: _on_host(plan, own, draws, pace), chains)

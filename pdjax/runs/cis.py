@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pdjax.core import checks
+from pdjax.core import checks, hosts, mesh
 from pdjax.core.errors import SamplingError, warn
 from pdjax.core.estimate import Estimate
 from pdjax.core.status import Status, flag
@@ -52,7 +52,7 @@ class _Cloud(NamedTuple):
     gradient_factor: jax.Array  # NaN if derivatives would be biased, else 1
 
 
-@functools.partial(jax.jit, static_argnames=["particles", "budget", "differentiable"])
+@functools.partial(jax.jit, static_argnames=["particles", "budget", "differentiable", "axis_name"])
 def _cloud(key: jax.Array, problem: _Problem, aim: Aim | None, **options: Any) -> _Cloud:
     model, start, events = problem
     centre = start if aim is None else aim.end
@@ -69,6 +69,10 @@ def _cloud(key: jax.Array, problem: _Problem, aim: Aim | None, **options: Any) -
     status = flag(status, weights.unusable(run.log_weight), Status.BAD_WEIGHTS)
     factor = jnp.where(biased, jnp.nan, 1).astype(start.dtype)
     return _Cloud(run._replace(status=status), where, cis_checks.tail_index(run.log_weight), factor)
+
+
+def _shared_cloud(options: tuple[tuple[str, Any], ...], *args: Any) -> _Cloud:
+    return _cloud(*args, differentiable=False, axis_name=mesh.AXIS, **dict(options))
 
 
 def _guarded(value: jax.Array, error: jax.Array, status: jax.Array, factor: jax.Array) -> Estimate:
@@ -122,6 +126,10 @@ class CisResult:
             self._check_mass()
 
     def _run(self, key: jax.Array, aim: Aim | None) -> _Cloud:
+        args, devices = (key, self._problem, aim), mesh.current()
+        if devices is not None and not is_traced(args):
+            hosts.check_same("their key or diffusion", lambda: (args, self._options))
+            return hosts.everywhere(devices, _shared_cloud, (tuple(self._options.items()),), *args)
         differentiable = is_traced((self._problem, aim and aim.end))
         return _cloud(key, self._problem, aim, differentiable=differentiable, **self._options)
 

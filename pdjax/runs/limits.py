@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-from pdjax.core import checks
+from pdjax.core import checks, hosts
 from pdjax.core.errors import warn
 from pdjax.runs import storage
 
@@ -71,9 +71,10 @@ class Limits:
         try:
             for stage in stages:
                 began = time.monotonic()
-                if stage.ended or began >= self.deadline:
+                late, overdue = hosts.agreed((began >= self.deadline, began >= due))
+                if stage.ended or late:
                     break
-                if self.path is not None and began >= due:
+                if self.path is not None and overdue:
                     self._keep(stage.result(RUNNING))
                     # A file that has grown large must not take over the run.
                     due = time.monotonic() + max(self.every, time.monotonic() - began)

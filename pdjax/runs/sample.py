@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from pdjax.core import checks
+from pdjax.core import checks, hosts
 from pdjax.core.errors import warn
 from pdjax.estimators.options import Subsample
 from pdjax.mcmc import dynamics as motion
@@ -157,7 +157,8 @@ def sample(
         if centre is not None:
             settings = dataclasses.replace(settings, centre=layout.flatten(centre, "centre"))
         starts = chains if chain_inits is None else _chain_starts(posterior, chain_inits, chains)
-        ready = warm_up(posterior, settings, np.random.default_rng(key_data), starts, shown)
+        with hosts.in_step("their key or target", lambda: (key_data, posterior.sketch())):
+            ready = warm_up(posterior, settings, np.random.default_rng(key_data), starts, shown)
         _check_plan(ready.plan, settings)
         result = carry_on(begin(settings, ready), draws, watch, shown)
     result._warn()

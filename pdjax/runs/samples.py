@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pdjax.core import checks
+from pdjax.core import checks, hosts
 from pdjax.core.errors import warn
 from pdjax.runs import arviz_export, convergence, limits, storage
 from pdjax.runs.chains import advance_all
@@ -293,6 +293,7 @@ def _stages(run: _Run, draws: int, watch: Limits, progress: Progress) -> Iterato
     plan, chains = run.ready.plan, len(run.ready.chains)
     first = done = sum(part.shape[1] for part in run.parts)
     end, target, ended, share = first + draws, watch.target_ess, None, 0.0
+    end = hosts.agreed(end)  # it may have been cut to fit in memory
     quick = plan.sampler.bound == "ball" and plan.estimator is not None
     length = 1 if run.settings.spacing is not None else 100 if quick else 10
     while ended is None:
@@ -303,7 +304,7 @@ def _stages(run: _Run, draws: int, watch: Limits, progress: Progress) -> Iterato
         run, done = _round(run, count, done), done + count
         # The clock only cuts the work into rounds, which changes no draw.
         fits = count * _ROUND / (time.monotonic() - began + 1e-6)
-        length = max(1, int(min(20 * length, fits)))
+        length = hosts.agreed(max(1, int(min(20 * length, fits))))
         if target is not None and done in (look, end):
             share = Samples(run, limits.RUNNING)._least_ess() / target
         ended = limits.REACHED if share >= 1 else limits.FINISHED if done == end else None

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from pdjax.core import checks
+from pdjax.core import checks, hosts
 from pdjax.core.errors import SamplingWarning, warn
 from pdjax.runs.limits import Limits
 from pdjax.runs.progress import Progress
@@ -158,7 +158,8 @@ def scale(
         if whiten or spacing is not None:
             check_size(particles, whole_checkpoints(time, spacing or 1), posterior, watch.may_stop)
         bar.update("Finding the mode and bounding the density")
-        kernel = build_kernel(posterior, centre, options)
+        with hosts.in_step("their key or target", lambda: (key, posterior.sketch())):
+            kernel = build_kernel(posterior, centre, options)
         setup = kernel.setup
         if spacing is None:
             # Weights that hardly change need few checkpoints.

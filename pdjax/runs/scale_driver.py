@@ -7,10 +7,10 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from pdjax.core import checks
+from pdjax.core import checks, hosts
 from pdjax.core.errors import SamplingError, warn
 from pdjax.core.status import Status, explain
-from pdjax.runs.scale_kernel import MOST_BOOST, ScaleKernel, State
+from pdjax.runs.scale_kernel import MOST_BOOST, ScaleKernel, State, shared_step
 from pdjax.smc import loop
 from pdjax.smc.population import StepInfo
 from pdjax.targets.posterior import Posterior
@@ -74,11 +74,13 @@ def checkpoints(
 ) -> Iterator[tuple[State, StepInfo]]:
     """The state after each of `count` steps, and its report as host arrays."""
     zero, duration = jax.device_put(np.array([0, spacing], state.boost.dtype))
+    hosts.check_same("their particles", lambda: (key, state, spacing, count))
+    step = shared_step(kernel)
 
     def launch(state: State) -> tuple[State, StepInfo]:
         # Only the growth in each step is kept, since a running sum would lose its precision.
         fresh = state._replace(population=state.population._replace(log_scale=zero))
-        return kernel.step(key, fresh, duration)
+        return step(key, fresh, duration)
 
     pending = launch(state)
     for number in range(count):

@@ -2,13 +2,14 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pdjax.core import checks
+from pdjax.core import checks, hosts, mesh
 from pdjax.estimators.laplacian import Laplacian, killing_rate
 from pdjax.runs.scale_options import Options, read_options
 from pdjax.runs.scale_setup import Setup, set_up
@@ -21,6 +22,7 @@ from pdjax.targets.posterior import Posterior, prepare
 
 MOST_BOOST = 64.0
 _LANES = 256
+_ACCELERATOR_LANES = 2**14
 _LANE_CELLS = 2**21  # numbers in one intermediate array
 _MOVES = 200_000  # for one particle between two checkpoints
 
@@ -37,6 +39,7 @@ class _Loop(NamedTuple):
     resampling: str
     threshold: float
     lanes: int
+    axis_name: str | None = None
 
 
 def _in_batches(function: Any, key: Any, z: jax.Array, lanes: int) -> Any:
@@ -70,6 +73,7 @@ def _step(
         threshold=loop.threshold,
         budget=_MOVES,
         lanes=loop.lanes,
+        axis_name=loop.axis_name,
     )
     key, level = jax.random.fold_in(key, old.steps), typical_level(old.state)
     new, info = kernel.step(key, old, duration, estimator, rates, boost, level)
@@ -127,7 +131,8 @@ class ScaleKernel:
         held = sum(constant.size for constant in estimator.potential.prior.constants)
         read = rows.chunk_size if rows and estimator.order is None else estimator.rows_per_draw
         cells = size * max(size, read) + held
-        lanes = int(np.clip(_LANE_CELLS // cells, 1, _LANES))
+        most = _ACCELERATOR_LANES if mesh.on_accelerator() else _LANES
+        lanes = int(np.clip(_LANE_CELLS // cells, 1, most))
         return _Loop(self.setup.scheme, options.resampling, options.threshold, lanes)
 
     def whiten(self, positions: Any, name: str = "positions") -> np.ndarray:
@@ -167,6 +172,16 @@ class ScaleKernel:
         """An independent estimate φ̂ at each of `positions`. The killed operator's ρ̂ is -φ̂."""
         z = self.whiten(positions)
         return _killing_rates(self._loop, checks.as_key(key), z, self.setup.estimator)
+
+
+def shared_step(kernel: ScaleKernel) -> Callable[..., tuple[State, StepInfo]]:
+    """`kernel.step` with the particles divided among the devices. It cannot be traced."""
+    devices = mesh.current()
+    if devices is None:
+        return kernel.step
+    static = (kernel._loop._replace(axis_name=mesh.AXIS),)
+    fixed = mesh.replicated(devices, (kernel.setup.estimator, kernel.setup.rates))
+    return lambda *args: hosts.everywhere(devices, _step, static, *args, *fixed)
 
 
 def build_kernel(posterior: Posterior, centre: Any, options: Options) -> ScaleKernel:

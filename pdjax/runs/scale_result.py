@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pdjax.core import checks
+from pdjax.core import checks, hosts
 from pdjax.core.errors import SamplingError, warn
 from pdjax.core.estimate import Estimate
 from pdjax.runs import arviz_particles, limits, storage
@@ -390,7 +390,7 @@ def carry_on(
     """Run `count` more checkpoints, and review the whole. An error keeps what came before it."""
     first, spacing = 0 if record is None else len(record.parents), settings["spacing"]
     size, target = len(state.population.sign), watch.target_ess
-    end = check_size(size, first + count, kernel.posterior, watch.may_stop)
+    end = hosts.agreed(check_size(size, first + count, kernel.posterior, watch.may_stop))
     if end <= first:
         check_size(size, first + count, kernel.posterior)
     # An ESS from a short run is not to be trusted.

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from pdjax.core import randomness
 from pdjax.core.status import Status, flag
-from pdjax.smc import euler, loop, weights
+from pdjax.smc import euler, loop, sharded, weights
 from pdjax.smc.euler import Diffusion, Local, congruent
 from pdjax.smc.guide import fit, guided_noise
 from pdjax.smc.importance import draw_gap
@@ -69,6 +69,7 @@ def simulate(
     particles: int,
     budget: int,
     differentiable: bool,
+    axis_name: str | None = None,
 ) -> loop.Advanced:
     """Weighted particles at the horizon, as offsets from `start`, so that E[W f(X)] = E f.
 
@@ -135,7 +136,6 @@ def simulate(
     ones = jnp.ones(particles, dtype)
     status = flag(status, ~jnp.all(jnp.isfinite(offset[0]) & (pace[0] > 0)), Status.NOT_FINITE)
     duration = jnp.where(status == 0, 1, 0)
-    done = loop.advance(
-        key, batch, state, 0 * ones, ones, duration, budget=budget, differentiable=differentiable
-    )
+    options: Any = {"budget": budget, "differentiable": differentiable, "axis_name": axis_name}
+    done = sharded.advance(key, batch, state, 0 * ones, ones, duration, **options)
     return done._replace(status=flag(status, True, done.status))

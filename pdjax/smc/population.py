@@ -16,7 +16,7 @@ import jax.numpy as jnp
 
 from pdjax.core import checks
 from pdjax.core.status import Status, flag
-from pdjax.smc import loop, weights
+from pdjax.smc import loop, sharded, weights
 from pdjax.smc.resampling import SCHEMES, parents
 
 
@@ -97,13 +97,15 @@ def smc(
     cancel: Callable[..., tuple[jax.Array, jax.Array]] | None = None,
     budget: int = 100_000,
     lanes: int | None = None,
+    axis_name: str | None = None,
 ) -> Kernel:
     """The kernel that applies `move` between checkpoints, and resamples on |w| at them.
 
     It resamples when the effective size is below `threshold`·N (so 0 means never) or, if `every`
     is given, at every `every`th checkpoint instead. A child has its parent's sign and the mean
     |w|, so Σwf stays unbiased. `cancel(state, log_weight, sign, *args)` may first replace the
-    weights. `budget` and `lanes` are those of `loop.advance`.
+    weights. `budget` and `lanes` are those of `loop.advance`. Inside a `shard_map` that gives
+    every device all the particles, `axis_name` divides the moving among those along that axis.
     """
     checks.choice("resampling", resampling, SCHEMES)
     threshold = checks.positive_number("threshold", threshold, allow_zero=True)
@@ -118,9 +120,8 @@ def smc(
         healthy = old.status == 0
         duration = jnp.where(healthy, duration, 0)
         particles = old.state, old.log_weight, old.sign
-        moved = loop.advance(
-            move_key, move, *particles, duration, *args, budget=budget, lanes=lanes
-        )
+        options: Any = {"budget": budget, "lanes": lanes, "axis_name": axis_name}
+        moved = sharded.advance(move_key, move, *particles, duration, *args, **options)
         status = flag(old.status, True, moved.status)
         log_weight, sign = moved.log_weight, moved.sign
         if cancel is not None:

@@ -12,7 +12,7 @@ import numpy as np
 from pdjax.bounds import mend
 from pdjax.bounds.hoist import Hoisted, hoist
 from pdjax.core.checks import fits_in_memory
-from pdjax.core.rows import Chunk, Rows, sum_over
+from pdjax.core.rows import VERY_TALL, Chunk, Rows, sum_over
 from pdjax.targets.frame import Frame
 from pdjax.targets.integers import check_integers
 from pdjax.targets.layout import Layout
@@ -48,17 +48,17 @@ class Potential(NamedTuple):
 
 
 @jax.jit
-def _value_and_gradient(potential: Potential, free: jax.Array, chunk: Chunk | None) -> Any:
+def _value_and_gradient(chunk: Chunk | None, potential: Potential, free: jax.Array) -> Any:
     return jax.value_and_grad(potential.part)(free, chunk)
 
 
 @jax.jit
-def _values(potential: Potential, points: jax.Array, chunk: Chunk | None) -> jax.Array:
+def _values(chunk: Chunk | None, potential: Potential, points: jax.Array) -> jax.Array:
     return jax.vmap(potential.part, (0, None))(points, chunk)
 
 
 @jax.jit
-def _expansion(potential: Potential, frame: Frame, chunk: Chunk | None) -> Any:
+def _expansion(chunk: Chunk | None, potential: Potential, frame: Frame) -> Any:
     def slope(whitened: jax.Array) -> Any:
         gradient = frame.pull(jax.grad(potential.part)(frame.locate(whitened), chunk))
         return gradient, gradient
@@ -117,11 +117,21 @@ class Posterior:
         step = max(16, min(2**18 // width, 2**16 if len(flat) > 2**14 else 2**12))
         return jax.tree.map(joined, *map(batch, range(0, max(len(flat), 1), step)))
 
+    def sketch(self) -> Any:
+        """A few arrays that tell this target from most others, with no pass over the rows."""
+        index = np.linspace(0, self.row_count - 1, 64).astype(int)
+        return (
+            self.layout.start,
+            self.potential,
+            self.row_count,
+            self.rows and self.rows.take(index),
+        )
+
     def _total(self, function: Callable[..., Any], argument: Any) -> Any:
-        prior = jax.tree.map(np.float64, jax.device_get(function(self.potential, argument, None)))
+        prior = jax.tree.map(np.float64, jax.device_get(function(None, self.potential, argument)))
         if self.rows is None:
             return prior
-        data = self.rows.total(lambda chunk: function(self.potential, argument, chunk))
+        data = self.rows.total(function, self.potential, argument)
         with np.errstate(invalid="ignore", over="ignore"):
             return jax.tree.map(np.add, prior, data)
 
@@ -136,8 +146,11 @@ class Posterior:
 
     def values(self, points: np.ndarray) -> np.ndarray:
         """U at each of the points, which have shape (count, d)."""
-        padded = np.concatenate([points, np.repeat(points[:1], -len(points) % _POINTS_AT_ONCE, 0)])
-        batches = self._narrow(padded).reshape(-1, _POINTS_AT_ONCE, self.layout.size)
+        step = _POINTS_AT_ONCE
+        if self.row_count > VERY_TALL:
+            step = min(8 * -(-len(points) // 8), 4 * step)
+        padded = np.concatenate([points, np.repeat(points[:1], -len(points) % step, 0)])
+        batches = self._narrow(padded).reshape(-1, step, self.layout.size)
         return np.concatenate([self._total(_values, batch) for batch in batches])[: len(points)]
 
     def expansion(self, frame: Frame) -> tuple[np.ndarray, np.ndarray]:
@@ -146,7 +159,7 @@ class Posterior:
 
     def part_expansion(self, frame: Frame, chunk: Chunk | None) -> tuple[np.ndarray, np.ndarray]:
         """`expansion` for one chunk's rows, or for the prior alone."""
-        return self._symmetric(_expansion(self.potential, frame.rounded(self.layout.dtype), chunk))
+        return self._symmetric(_expansion(chunk, self.potential, frame.rounded(self.layout.dtype)))
 
     def _symmetric(self, terms: Any) -> tuple[np.ndarray, np.ndarray]:
         size = self.layout.size
