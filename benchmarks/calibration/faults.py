@@ -1,0 +1,70 @@
+"""Samplers that are wrong on purpose, to show what the calibration can see.
+
+Each has a name or a class of its own, so no right sampler is ever given its compiled code.
+"""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any
+from unittest import mock
+
+import jax
+
+from pdjax import Subsample, mcmc
+from pdjax.estimators.laplacian import Laplacian
+from pdjax.mcmc import sampler
+from pdjax.pdmp.thinning import Rules
+from pdjax.runs import scale_setup
+
+
+def _altered_rules(alter: Callable[[Rules], Rules]) -> Any:
+    right = sampler._rules
+    return mock.patch.object(sampler, "_rules", lambda *args, **more: alter(right(*args, **more)))
+
+
+@contextlib.contextmanager
+def half_bound() -> Iterator[dict[str, Any]]:
+    """Every bound is cut in half, and a violation is not an error."""
+
+    def alter(rules: Rules) -> Rules:
+        def bound(state: Any, memory: Any) -> Any:
+            assert rules.bound is not None
+            made, *rest = rules.bound(state, memory)
+            return made._replace(intercept=made.intercept / 2, slope=made.slope / 2), *rest
+
+        return rules._replace(bound=bound, strict=False)
+
+    with _altered_rules(alter):
+        yield {"method": mcmc.bouncy_particle()._replace(name="half bound")}
+
+
+@contextlib.contextmanager
+def fresh_row() -> Iterator[dict[str, Any]]:
+    """One row decides whether to bounce, and the velocity reflects in another."""
+
+    def alter(rules: Rules) -> Rules:
+        def rate(state: Any, drawn: Any) -> Any:
+            first, second = (jax.tree.map(lambda x, k=k: x[k : k + 1], drawn) for k in (0, 1))
+            return rules.rate(state, first)[0], rules.rate(state, second)[1]
+
+        return rules._replace(rate=rate)
+
+    with _altered_rules(alter):
+        method = mcmc.bouncy_particle()._replace(name="fresh row")
+        yield {"method": method, "estimator": Subsample("uniform", batch=2)}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _OneIndex(Laplacian):
+    def noise(self, key: jax.Array, z: jax.Array) -> Any:
+        finite, noise = super().noise(key, z)
+        return finite, noise._replace(gradient=noise.gradient.at[1].set(noise.gradient[0]))
+
+
+@contextlib.contextmanager
+def repeated_index() -> Iterator[dict[str, Any]]:
+    """SCALE takes both factors of the squared gradient from one row."""
+    with mock.patch.object(scale_setup, "Laplacian", _OneIndex):
+        yield {}
