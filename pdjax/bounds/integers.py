@@ -10,7 +10,7 @@ from jax import lax
 from pdjax.bounds.graph import Graph, Node, is_float, leaf, walk
 
 OUT_OF_RANGE, WRAPPED = 1, 2
-_PRODUCTS = {
+_PRODUCTS: dict[str, Any] = {
     "mul": lambda node, x, y: x * y,
     "square": lambda node, x: x * x,
     "integer_pow": lambda node, x: x ** node.params["y"],

@@ -47,7 +47,7 @@ def count(name: str, value: Any, minimum: int = 1) -> int:
         raise TypeError(f"`{name}` must be a whole number; got {value!r}.")
     if not math.isfinite(value) or value != math.floor(value) or value < minimum:
         raise ValueError(f"`{name}` must be a whole number of at least {minimum}; got {value!r}.")
-    return math.floor(value)
+    return int(math.floor(value))
 
 
 def positive_number(name: str, value: Any, *, allow_zero: bool = False) -> float:

@@ -11,7 +11,7 @@ from pdjax.core.rows import Chunk
 from pdjax.estimators.envelope import Envelope
 from pdjax.estimators.gradient import Gradient
 from pdjax.estimators.options import Subsample
-from pdjax.estimators.row_bounds import RowBounds, bound_chunk, bound_prior, bound_rows
+from pdjax.estimators.row_bounds import RowBounds, Sizes, bound_chunk, bound_prior, bound_rows
 from pdjax.estimators.row_table import UNIFORM, RowTable, weighted_table
 from pdjax.targets.frame import Frame
 from pdjax.targets.posterior import Posterior
@@ -135,7 +135,7 @@ def from_constants(
     constants = [np.asarray(1.0 if values is None else values, float) for values in given]
     if any(values.shape not in [(), (count,)] for values in constants):
         raise ValueError(f"`constants` must be one number, or one for each of the {count} rows.")
-    table, inverse = UNIFORM, np.float64(count)
+    table, inverse = UNIFORM, np.asarray(count, float)
     if options.weighted and any(values.ndim for values in constants):
         weights = sum(np.broadcast_to(values / values.mean(), count) for values in constants)
         table = weighted_table(np.asarray(weights))[0]
@@ -184,7 +184,7 @@ def exact_part_envelope(
         return Envelope(radii, np.full((len(radii), 3), np.inf)), 0.0
     curvatures = np.linalg.eigvalsh(hessian)
     slope = float(curvatures[0] + curvatures[-1]) / 2 if slope is None else slope
-    total = sizes._make(np.sum([part[0] for part in parts], axis=0))
+    total = Sizes(*np.sum([part[0] for part in parts], axis=0))
     rounding = 64 * np.finfo(posterior.layout.dtype).eps * np.sqrt(size)
     # The order-1 `centre` holds any kinks, and the allowance for rounding.
     constant = np.linalg.norm(at_centre) * (1 + rounding) + total.centre

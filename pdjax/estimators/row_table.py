@@ -67,7 +67,7 @@ def weighted_table(weights: np.ndarray) -> tuple[RowTable, float]:
     if fill(wider := share + 0.9 * spare / total) >= 0:
         share = wider
     spare = fill(share)
-    drawn = max(1, np.count_nonzero(copies))
+    drawn = max(1, int(np.count_nonzero(copies)))
     each, odd = divmod(spare, drawn)
     slots, filled = np.empty(size, np.int32), 0
     for span in spans:

@@ -96,4 +96,5 @@ class Program:
             return node.apply(*operands)
 
         flat, structure = jax.tree.flatten(nodes)
-        return structure.unflatten(map(jax.numpy.asarray, walk(flat, self.fold, evaluate)))
+        values = map(jax.numpy.asarray, walk(flat, self.fold, evaluate))
+        return jax.tree.unflatten(structure, values)

@@ -27,10 +27,12 @@ _FEW = 100  # rows; a shorter term beside a longer one is left in the prior
 _SUMS = ("reduce_sum", "reshape", "squeeze", "transpose")
 # JAX's functions with a derivative rule of their own are called afresh, so that they keep it.
 _CALLS: dict[str, Any] = {
-    function.__name__: function
-    for function in (jnp.logaddexp, jnp.logaddexp2, jax.nn.relu, jax.nn.relu6, special.logit)
-    + (special.xlogy, special.xlog1py, special.log_ndtr, special.ndtr, special.betaln)
-}
+    "logaddexp": jnp.logaddexp,
+    "logaddexp2": jnp.logaddexp2,
+    "relu": jax.nn.relu,
+    "relu6": jax.nn.relu6,
+    "logit": special.logit,
+} | {name: getattr(special, name) for name in ("xlogy", "xlog1py", "log_ndtr", "ndtr", "betaln")}
 
 
 class _Mixed(Exception):

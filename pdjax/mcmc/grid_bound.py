@@ -23,7 +23,7 @@ def grid_piece(dynamics: Dynamics, gradient: Gradient, state: Any, horizon: jax.
 
     def look(time: jax.Array) -> Any:
         (here, moving), (drift, _) = jax.jvp(
-            lambda t: move(dynamics, *state, t), (time,), (jnp.ones_like(time),)
+            lambda t: move(dynamics, state[0], state[1], t), (time,), (jnp.ones_like(time),)
         )
         height, slope = jax.value_and_grad(gradient.exact_potential)(here)
         return height, along(slope, drift), signed_rates(dynamics, here, moving, slope)

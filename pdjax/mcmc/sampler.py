@@ -102,13 +102,13 @@ def _rules(sampler: Sampler, estimate: Callable, bound: Callable, **options: Any
     dynamics = sampler.dynamics
 
     def rate(state: Any, drawn: Drawn | None) -> tuple[jax.Array, jax.Array]:
-        gradient = felt(dynamics, *state, estimate(state[0], drawn))
+        gradient = felt(dynamics, state[0], state[1], estimate(state[0], drawn))
         total = jnp.sum(jnp.maximum(dynamics.signed_rate(state[1], gradient), 0))
         # A gradient of −inf along the velocity must not be read as a rate of 0.
         return jnp.where(jnp.isfinite(gradient).all(), total, jnp.nan), gradient
 
     def jump(key: jax.Array, state: Any, gradient: jax.Array) -> Any:
-        return state[0], dynamics.jump(key, *state, gradient).astype(state[1].dtype)
+        return state[0], dynamics.jump(key, state[0], state[1], gradient).astype(state[1].dtype)
 
     def refresh(key: jax.Array, state: Any) -> Any:
         if dynamics.refresh is None:

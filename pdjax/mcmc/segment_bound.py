@@ -121,12 +121,13 @@ def _on_any_path(
     zero = jnp.zeros_like(state[0])
 
     def place(point: jax.Array) -> jax.Array:
-        position, velocity = move(dynamics, *state, point[0])
+        position, velocity = move(dynamics, state[0], state[1], point[0])
         matrix = jax.jacfwd(lambda u: jnp.ravel(dynamics.signed_rate(velocity, u)))(zero)
         return position + product(point[1:], matrix)
 
     def offsets(point: jax.Array) -> jax.Array:
-        return along(point[1:], signed_rates(dynamics, *move(dynamics, *state, point[0]), zero))
+        position, velocity = move(dynamics, state[0], state[1], point[0])
+        return along(point[1:], signed_rates(dynamics, position, velocity, zero))
 
     half = jnp.concatenate([horizon[None] / 2, jnp.zeros(count, zero.dtype)])
     extra = None if dynamics.force is None else offsets
@@ -139,7 +140,7 @@ def _continuity(
     """A status: whether U changes over the stretch by more than its gradient can explain."""
 
     def height(time: jax.Array) -> jax.Array:
-        return gradient.exact_potential(move(dynamics, *state, time)[0])
+        return gradient.exact_potential(move(dynamics, state[0], state[1], time)[0])
 
     start, rise = jax.jvp(height, (0 * horizon,), (jnp.ones_like(horizon),))
     change = height(horizon) - start

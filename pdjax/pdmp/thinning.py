@@ -65,7 +65,7 @@ class Walker(NamedTuple):
     state: Any
     memory: Any
     pieces: jax.Array  # what is left of the bound, shape (3, pieces); spent if its horizon is 0
-    until_tick: jax.Array
+    until_tick: Any
     until_refresh: jax.Array
     since_record: jax.Array
     steps: jax.Array  # since the last tick
@@ -82,9 +82,9 @@ class Noise(NamedTuple):
 
 
 class Records(NamedTuple):
-    """A buffer whose first `count` entries are filled."""
+    """A buffer whose first `filled` entries hold records."""
 
-    count: jax.Array
+    filled: jax.Array
     kept: Any
     gap: jax.Array  # the time since the record before
     is_tick: jax.Array
@@ -112,8 +112,9 @@ def start(
     state: Any, memory: Any, spacing: Any, refresh_period: Any, dtype: Any, pieces: int = 1
 ) -> Walker:
     """A walker at time 0, whose first tick comes after `spacing`, for bounds of so many pieces."""
-    times = (jnp.asarray(time, dtype) for time in (spacing, refresh_period, 0))
-    return Walker(state, memory, jnp.zeros((3, pieces), dtype), *times, jnp.int32(0), jnp.int32(0))
+    tick, refresh, zero = (jnp.asarray(time, dtype) for time in (spacing, refresh_period, 0))
+    spent = jnp.zeros((3, pieces), dtype)
+    return Walker(state, memory, spent, tick, refresh, zero, jnp.int32(0), jnp.int32(0))
 
 
 def _renew(rules: Rules, walker: Walker) -> tuple[Walker, jax.Array]:
@@ -245,7 +246,7 @@ def run(
 
     def unfinished(ran: Ran) -> jax.Array:
         going = (ran.ticks < ticks) & (ran.walker.status == 0)
-        going &= (ran.cursor < len(noise.uniform)) & (ran.records.count < capacity)
+        going &= (ran.cursor < len(noise.uniform)) & (ran.records.filled < capacity)
         return going & ~ran.paused
 
     def paused(walker: Walker) -> jax.Array:

@@ -236,7 +236,8 @@ def make_plan(posterior: Posterior, site: Site, settings: Settings) -> Plan:
     """Resolve every "auto". The choices depend on the model and the frame, never on the clock."""
     size, dtype = posterior.layout.size, posterior.layout.dtype
     frame, radii = site.frame.rounded(dtype), ladder(size) + site.offset
-    dynamics, bound = settings.dynamics, settings.bound
+    dynamics = settings.dynamics
+    bound: Any = settings.bound
     subsampled = isinstance(settings.estimator, Subsample)
     _check_size(size, settings)
     if dynamics is not None and subsampled and not _takes_noise(dynamics):
@@ -257,8 +258,8 @@ def make_plan(posterior: Posterior, site: Site, settings: Settings) -> Plan:
         built, unproved = built._replace(noise=None), _may_jump(posterior, frame, radii)
     elif built.noise is not None:
         assert built.switches is not None
-        noise, unproved = _affordable(built.noise, built.switches, posterior.row_count)
-        built = built._replace(noise=noise)
+        kept, unproved = _affordable(built.noise, built.switches, posterior.row_count)
+        built = built._replace(noise=kept)
         if estimator is not None and estimator.constants is not None:
             unproved = _may_jump(posterior, frame, radii)
     if dynamics is None:
@@ -293,10 +294,10 @@ def make_plan(posterior: Posterior, site: Site, settings: Settings) -> Plan:
         noise = noise.first(int(np.searchsorted(noise.radii, ball[0].radii[-1])) + 1)
     fixed = None
     if settings.has_own_bound:
-        bound = whitened_bound(bound, dynamics, unit)
+        bound = convert = whitened_bound(bound, dynamics, unit)
         if isinstance(settings.bound, Bound) and settings.bound.as_pieces(dtype).shape[1] == 1:
             origin = jnp.zeros(size, dtype)
-            bound, fixed = "fixed", bound(frame, origin, origin)
+            bound, fixed = "fixed", convert(frame, origin, origin)
     sampler = Sampler(
         built.gradient,
         dynamics,

@@ -25,7 +25,7 @@ def _chain_starts(posterior: Posterior, chain_inits: Any, chains: int) -> np.nda
     layout = posterior.layout
     given = as_arrays(chain_inits, "chain_inits")
     leaves = jax.tree.leaves(given)
-    if isinstance(given, list | tuple) and jax.tree.structure(given) != layout.structure:
+    if isinstance(given, list | tuple) and layout.structure != jax.tree.structure(given):
         positions = list(given)
     elif all(leaf.ndim and len(leaf) == chains for leaf in leaves):
         positions = [jax.tree.map(lambda leaf, k=k: leaf[k], given) for k in range(chains)]

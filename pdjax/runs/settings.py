@@ -47,12 +47,13 @@ def check_settings(method: Any, estimator: Any, bound: Any, whiten: Any, **rest:
         checks.choice("whiten", whiten, ["auto", "dense", "diagonal"])
     if whiten == "auto" and not isinstance(bound, str):
         whiten = False  # A bound is derived for known speeds, which whitening would change.
-    for name, check in [
+    numbers: list[tuple[str, Any]] = [
         ("refresh_rate", functools.partial(checks.positive_number, allow_zero=True)),
         ("spacing", checks.positive_number),
         ("warmup", functools.partial(checks.count, minimum=0)),
         ("max_steps", checks.count),
-    ]:
+    ]
+    for name, check in numbers:
         if rest.get(name) is not None:
             rest[name] = check(name, rest[name])
     if not isinstance(rest.get("keep_path", False), bool):

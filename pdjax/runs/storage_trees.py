@@ -30,7 +30,7 @@ def pack_tree(tree: Any) -> Any:
     if jax.tree_util.all_leaves([tree]):
         return np.asarray(tree)
     named, _ = jax.tree_util.tree_flatten_with_path(tree, is_leaf=lambda node: node is not tree)
-    kind = type(tree)
+    kind: Any = type(tree)
     return {
         "type": _PLAIN.get(kind, "dict" if isinstance(tree, collections.defaultdict) else "class"),
         "class": None if kind in _PLAIN else [kind.__module__, kind.__qualname__],
@@ -57,7 +57,7 @@ def _instance(module: str, name: str, parts: dict[Any, Any]) -> Any:
             return tuple.__new__(found, parts.values())
         fields = dataclasses.fields(found) if dataclasses.is_dataclass(found) else ()
         if fields and {field.name for field in fields} == parts.keys():
-            instance = object.__new__(found)
+            instance: Any = object.__new__(found)
             for field, value in parts.items():
                 object.__setattr__(instance, field, value)
             return instance
@@ -77,7 +77,8 @@ def unpack_tree(packed: Any) -> Any:
         return children if packed["type"] == "list" else tuple(children)
     parts = dict(zip(map(_unkey, packed["keys"]), children, strict=True))
     if packed["type"] == "class":
-        return _instance(*packed["class"], parts)
+        module, name = packed["class"]
+        return _instance(module, name, parts)
     return parts if packed["type"] == "dict" else collections.OrderedDict(parts)
 
 

@@ -8,9 +8,11 @@ import numpy as np
 
 from pdjax.core.errors import SamplingError
 from pdjax.core.status import explain
+from pdjax.estimators.envelope import ladder
 from pdjax.estimators.gradient import Gradient
 from pdjax.mcmc import adaptation
 from pdjax.mcmc.dynamics import is_boomerang
+from pdjax.mcmc.family import bouncy_particle
 from pdjax.runs.chains import Chain, Leg, Pace, advance_all, start_chain
 from pdjax.runs.plan import Plan, Site, make_plan, refresh_is_tuned
 from pdjax.runs.progress import Progress
@@ -28,6 +30,7 @@ _SPACING = 3.5, 0.12
 _CARRIED_SPACING = 2.2, 0.2
 _MOST_STRETCH = 64.0
 _BATCH = 32
+_APPROACH_ROUNDS = 12
 
 
 class Ready(NamedTuple):
@@ -96,7 +99,7 @@ def _refit(plan: Plan, draws: np.ndarray, settings: Settings) -> adaptation.Refi
         gradients = np.concatenate([_gradients(gradient, part) for part in padded])[: len(draws)]
         gradients = np.nan_to_num(gradients).astype(np.float64)
     dense = settings.whiten != "diagonal" and size <= DENSE_LIMIT
-    return adaptation.refit(plan.sampler.gradient.frame, np.float64(draws), gradients, dense)
+    return adaptation.refit(plan.sampler.gradient.frame, draws.astype(np.float64), gradients, dense)
 
 
 def _aim(plan: Plan) -> tuple[float, float]:
@@ -123,6 +126,30 @@ def _schedule(settings: Settings, gaussian: bool, chains: int) -> list[int]:
     return [int(length) for length in np.diff([0, *ends, settings.warmup]) if length]
 
 
+def _brought_in(
+    posterior: Posterior, site: Site, settings: Settings, rng: Any, starts: np.ndarray
+) -> np.ndarray:
+    """Starts within the bulk, reached along straight lines.
+
+    Far out in a tail that is heavier than its Gaussian, Boomerang bounces on the spot.
+    """
+    frame, edge = site.frame, ladder(posterior.layout.size)[2] + site.offset
+    if settings.has_own_bound or np.linalg.norm(frame.to_whitened(starts), axis=1).max() < edge:
+        return starts
+    straight = dataclasses.replace(settings, dynamics=bouncy_particle(), estimator="full")
+    plan = make_plan(posterior, site._replace(gaussian=False), straight)
+    frame, pace = plan.sampler.gradient.frame, _pace(plan, straight, 1.0)
+    chains = [start_chain(plan, rng, position, pace) for position in frame.to_whitened(starts)]
+    for doubling in range(_APPROACH_ROUNDS):
+        legs = advance_all(plan, chains, 2**doubling, pace)
+        if error := failure(plan, legs, "in warm-up"):
+            raise error
+        chains, ends = [leg.chain for leg in legs], np.stack([leg.draws[-1] for leg in legs])
+        if np.linalg.norm(ends, axis=1).max() < edge:
+            break
+    return frame.to_free(ends)
+
+
 def warm_up(
     posterior: Posterior,
     settings: Settings,
@@ -137,12 +164,14 @@ def warm_up(
     progress.update("finding the mode")
     site, bulk = _first_site(posterior, settings)
     if isinstance(starts, int):
-        starts = _dispersed(posterior, bulk, starts, rng, site.gaussian)
+        starts = np.asarray(_dispersed(posterior, bulk, starts, rng, site.gaussian))
     progress.update("proving bounds")
     plan, stretch = make_plan(posterior, site, settings), 1.0
     if not plan.proved:
         check_derivatives(posterior, bulk, 1)
     pace = _pace(plan, settings, stretch)
+    if is_boomerang(plan.sampler.dynamics) and settings.warmup != 0:
+        starts = _brought_in(posterior, site, settings, rng, starts)
 
     def started(free: Any) -> list[Chain]:
         whitened = plan.sampler.gradient.frame.to_whitened(free)

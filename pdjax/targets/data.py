@@ -105,7 +105,8 @@ def read_data(data: Any) -> Any:
             raise ValueError(f"{name} has no rows. Without data, pass the log-density itself.")
         _check_cells(name, values)
     # Bounds are proved for these values, so later edits by the caller must not reach them.
-    return structure.unflatten(
+    kept = (
         values if _is_mapped(values) or values.nbytes > _LARGEST_COPY else values.copy(order="C")
         for values in arrays
     )
+    return jax.tree.unflatten(structure, kept)

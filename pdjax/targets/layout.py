@@ -60,6 +60,7 @@ class Layout:
 
     def __init__(self, init: Any, constraints: Any = None) -> None:
         init = as_arrays(init)
+        self.structure: Any
         named, self.structure = jax.tree_util.tree_flatten_with_path(init)
         self.paths = [jax.tree_util.keystr(path) for path, _ in named]
         self.shapes = [leaf.shape for _, leaf in named]
@@ -77,7 +78,7 @@ class Layout:
 
     def _free_leaves(self, position: Any, name: str) -> list[np.ndarray]:
         leaves, structure = jax.tree.flatten(as_arrays(position, name))
-        if structure != self.structure or [leaf.shape for leaf in leaves] != self.shapes:
+        if self.structure != structure or [leaf.shape for leaf in leaves] != self.shapes:
             raise ValueError(
                 f"`{name}` must be shaped like `init`, {self.structure} with shapes "
                 f"{self.shapes}; got {structure} with shapes {[leaf.shape for leaf in leaves]}."
@@ -87,7 +88,7 @@ class Layout:
             try:
                 with np.errstate(all="ignore"):
                     free.append(np.asarray(constraint.unconstrain(leaf.astype(np.float64))))
-                valid = np.all(np.abs(free[-1]) <= np.finfo(self.dtype).max)
+                valid = bool(np.all(np.abs(free[-1]) <= np.finfo(self.dtype).max))
             except (IndexError, ValueError):
                 valid = False
             if not valid or free[-1].size > leaf.size:

@@ -111,7 +111,7 @@ def test_a_full_buffer_loses_nothing():
         for _ in range(100):
             ran = call(walker, jnp.int32(cursor))
             walker, cursor = ran.walker, ran.cursor
-            found += np.asarray(ran.records.gap)[: ran.records.count].tolist()
+            found += np.asarray(ran.records.gap)[: ran.records.filled].tolist()
             if ran.ticks:
                 return found
 

@@ -37,6 +37,13 @@ def test_a_far_start_leaves_no_transient(method, agrees):
     assert np.abs(result.draws).max() < 5 and agrees(result.draws, standard, LINE)
 
 
+@pytest.mark.slow
+def test_boomerang_comes_in_from_an_exponential_tail(agrees):
+    options = {"method": "boomerang", "chain_inits": np.full(4, -300.0)}
+    result = pdjax.sample(lambda x: 9 * x - jnp.exp(x), 0.0, key=KEY, **options)
+    assert agrees(result.draws, lambda x: (9 * x - np.exp(x))[:, 0], LINE)
+
+
 def test_a_posterior_that_float32_cannot_resolve_is_refused():
     with pytest.raises(pdjax.SamplingError, match="too narrow for float32"):
         pdjax.sample(normal(1e6, 0.01), [1e6], key=KEY)
