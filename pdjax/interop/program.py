@@ -96,5 +96,5 @@ class Program:
             return node.apply(*operands)
 
         flat, structure = jax.tree.flatten(nodes)
-        values = map(jax.numpy.asarray, walk(flat, self.fold, evaluate))
-        return jax.tree.unflatten(structure, values)
+        found = map(jax.numpy.asarray, walk(flat, self.fold, evaluate))
+        return jax.tree.unflatten(structure, found)
