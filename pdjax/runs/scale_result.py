@@ -190,7 +190,7 @@ class ScaleResult:
                 size = (spread / error) ** 2 if error > 0 else np.nan
                 rows.append([mean, spread, *quantiles, error, size])
         names = element_names(jax.tree.map(lambda leaf: leaf[0], self.particles))
-        columns = ["mean", "sd", "5%", "50%", "95%", "mcse_mean", "ess"]
+        columns = ["mean", "sd", "q05", "q50", "q95", "mcse", "ess"]
         return Summary(names, dict(zip(columns, np.transpose(rows), strict=True)))
 
     def _decay(self) -> tuple[float, float]:

@@ -108,7 +108,7 @@ def test_the_demo_names_a_missing_extra(run, monkeypatch, capsys, tmp_path):
 def test_scale_from_a_config(run, tmp_path):
     assert run("model = 'code.py:make'\nsampler = 'scale'") == 0
     row = pdjax.load(tmp_path / "results/a/result.pdjax").summary().row("log_gamma")
-    assert abs(row["mean"] - MEAN) < 4 * row["mcse_mean"] + 0.01
+    assert abs(row["mean"] - MEAN) < 4 * row["mcse"] + 0.01
     assert (tmp_path / "results/a/particles.png").exists()
 
 

@@ -152,7 +152,7 @@ def assert_means(result, expected):
     summary = result.summary()
     for name, value in expected.items():
         row = summary.row(name)
-        assert abs(row["mean"] - value) < 4 * row.get("mcse", row.get("mcse_mean")), name
+        assert abs(row["mean"] - value) < 4 * row["mcse"], name
 
 
 @pytest.mark.slow

@@ -44,7 +44,7 @@ def test_the_default_is_right_where_the_ou_proposal_is_wrong():
     assert log_gamma_errors(result).max() < 4
     row = result.summary().row("x")
     quantiles = stats.loggamma.ppf([0.05, 0.5, 0.95], 1)
-    np.testing.assert_allclose([row["5%"], row["50%"], row["95%"]], quantiles, atol=0.15)
+    np.testing.assert_allclose([row["q05"], row["q50"], row["q95"]], quantiles, atol=0.15)
     assert row["ess"] > 3000
 
 
@@ -158,7 +158,7 @@ def test_any_scale_and_start_with_one_compile():
         assert result.diagnostics.proposal == "ou"
         assert any("distant mode" in note for note in result.diagnostics.notes)
         row = result.summary().row("x")
-        assert abs(row["mean"] - mean) < 4 * row["mcse_mean"]
+        assert abs(row["mean"] - mean) < 4 * row["mcse"]
         assert row["sd"] == pytest.approx(deviation, rel=0.03)
     assert scale_kernel._step._cache_size() == compiled
 

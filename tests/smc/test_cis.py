@@ -149,9 +149,9 @@ def test_gradients_under_jit_and_vmap_are_right_or_nan():
 
     good = np.array([0.8, 0.4, 1, 0, 0, 0])
     bad = good + np.array([[0, -0.4, 0, 0, 0, 0], [0, 0, -2, 0, 0, 0], *np.eye(6)[[4, 3, 5]] / 5])
-    batch = jnp.concatenate([bad, np.tile(good, (40, 1))])
+    batch = jnp.concatenate([bad, np.tile(good, (120, 1))])
     differentiated = jax.jit(jax.vmap(jax.value_and_grad(moment, has_aux=True)))
-    (values, status), gradients = jax.device_get(differentiated(batch, jax.random.split(KEY, 45)))
+    (values, status), gradients = jax.device_get(differentiated(batch, jax.random.split(KEY, 125)))
 
     assert list(status[:5]) == [Status.SINGULAR, Status.SINGULAR, Status.NOT_SMOOTH, 0, 0]
     assert np.isnan(values[:3]).all() and np.isfinite(values[3:]).all()

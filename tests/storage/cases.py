@@ -59,7 +59,7 @@ def assert_same_run(one, other):
 
 def assert_right(result):
     row = result.summary().row("rate")
-    error = row.get("mcse", row.get("mcse_mean"))
+    error = row["mcse"]
     assert abs(row["mean"] - RATE.mean()) < 4 * error < RATE.std() / 2
 
 
