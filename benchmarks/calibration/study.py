@@ -64,6 +64,7 @@ _SUBSAMPLED = {
     "forward": "hybrid",
 }
 _BROWNIAN = {"proposal": "brownian", "estimator": "cv", "weights": "signed"}
+_UNIFORM = _BROWNIAN | {"estimator": "uniform"}
 RIGHT = {
     **{
         f"{method}-{estimator}": Case(_draws, {"method": method, "estimator": estimator})
@@ -73,13 +74,14 @@ RIGHT = {
     "sample-lifetimes": Case(_draws, {}, "lifetimes"),
     "scale-full": Case(_particles, {}),
     "scale-cv": Case(_particles, _BROWNIAN),
+    "scale-uniform": Case(_particles, _UNIFORM),
     "scale-langevin-cv2": Case(_particles, {"operator": "langevin", "estimator": "cv2"}),
     "scale-lifetimes": Case(_particles, {}, "lifetimes"),
 }
 WRONG = {
     "half-bound": Case(_draws, {"estimator": "full"}, fault=faults.half_bound),
     "fresh-row": Case(_draws, {}, fault=faults.fresh_row),
-    "repeated-index": Case(_particles, _BROWNIAN, fault=faults.repeated_index),
+    "repeated-index": Case(_particles, _UNIFORM, fault=faults.repeated_index),
     "draws-at-events": Case(_events, {"method": "zigzag", "estimator": "cv"}),
 }
 

@@ -1,0 +1,19 @@
+"""The quick form of `python -m benchmarks.calibration`: one data set, and its replicates."""
+
+import pytest
+
+from benchmarks.calibration.study import LEVEL, RIGHT, WRONG, calibrate
+
+QUICK = ["zigzag-cv", "draws-at-events", "scale-uniform", "repeated-index"]
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        name if name in QUICK else pytest.param(name, marks=pytest.mark.slow)
+        for name in RIGHT | WRONG
+    ],
+)
+def test_ranks_are_uniform_unless_the_sampler_is_broken(name):
+    found = calibrate((RIGHT | WRONG)[name], 2000, most_runs=1)
+    assert (found.p_value < LEVEL) == (name in WRONG)
