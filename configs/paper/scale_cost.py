@@ -48,6 +48,7 @@ def run(
     sizes: list[int],
     data_sets: int,
     replicates: int,
+    most_rows_in_full: int,
     variance_rows: int,
     variance_draws: int,
 ) -> str:
@@ -64,13 +65,14 @@ def run(
     far = np.isclose(np.abs(away), 3)
     ratio = np.mean(variances[1][far] / variances[0][far])
 
-    found = np.zeros((len(METHODS), len(sizes), data_sets, 2))
+    found = np.full((len(METHODS), len(sizes), data_sets, 2), np.nan)
     with doubts() as caught:
         for column, data_set in np.ndindex(len(sizes), data_sets):
             y = mixture.simulate(sizes[column], data_set)
             exact, own = Oracle(y), jax.random.fold_in(key, data_set)
             for row, offset in enumerate(METHODS.values()):
-                found[row, column, data_set] = cost(y, exact, offset, own, replicates)
+                if offset is not None or len(y) <= most_rows_in_full:
+                    found[row, column, data_set] = cost(y, exact, offset, own, replicates)
     medians = np.median(found, axis=2)
     for name, values in zip(METHODS, medians, strict=True):
         reads.loglog(sizes, values[:, 0], "o-", label=name)
@@ -84,6 +86,7 @@ def run(
         [name, size, *map(float, pair)]
         for name, values in zip(METHODS, medians, strict=True)
         for size, pair in zip(sizes, values, strict=True)
+        if not np.isnan(pair[0])
     ]
     return (
         f"Three units from x̂, control variates multiply the variance of ρ̂ by {ratio:.1f}.\n"

@@ -87,6 +87,7 @@ def _parse(text: str) -> dict[str, Any]:
         shown = "".join(line).strip()[:200]
         hint = " Write paths with / in place of \\." if "\\" in shown else ""
         hint += " Use straight quotes." if re.search("[‘’“”]", shown) else ""
+        hint += " Replace its non-breaking space." if "\xa0" in "".join(line) else ""
         raise Refused(f"Not valid TOML: {error}.{hint}\n    {shown}".rstrip()) from error
 
 

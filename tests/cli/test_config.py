@@ -81,6 +81,7 @@ def test_written_settings_read_back(tmp_path):
         (HEAD + "seed = 1\nseed = 2", "Not valid TOML"),
         ('model = "C:\\models\\m.py:f"', "Write paths with /"),
         ("model = “m.py:f”", "straight quotes"),
+        ("model =\xa0'm.py:f'", "non-breaking space"),
         ("", "Give one of `model` and `experiment`"),
         ("experiment = 'model.py:make'\n[options]", "`options` goes with `model`"),
         ("experiment = 'model.py:make'", "must take `folder` and `key`"),
