@@ -9,6 +9,7 @@ import pdjax
 from benchmarks.speed import flights, small
 from benchmarks.speed.worker import Job, Stopwatch, since_launch, timed_data, wait_for_quiet
 
+_LEAST_DRAWS = 150
 _MOST_DRAWS = 100_000  # for each chain, or ArviZ takes far longer than the run
 
 
@@ -26,12 +27,14 @@ def _settings(result: Any) -> str:
 
 
 def _extend(job: Job, result: Any, report: Any) -> list[dict[str, Any]]:
-    """Time one whole call of `extend`, whose length two pilot calls set."""
-    count = 1000
-    for share in (0.1, 1):
-        watch = Stopwatch()
+    """Time one whole call of `extend`, whose length pilot calls set."""
+    result = result.extend(2)  # whatever the first call imports or compiles
+    count, spent = 2, 0.0
+    while spent < job.seconds / 5 and count < _MOST_DRAWS / 5:
+        count, watch = 3 * count, Stopwatch()
         result.extend(count)
-        count = int(np.clip(count * share * job.seconds / watch.read()["cpu"], 1000, _MOST_DRAWS))
+        spent = watch.read()["cpu"]
+    count = int(np.clip(count * job.seconds / spent, _LEAST_DRAWS, _MOST_DRAWS))
     wait_for_quiet(job.patience)
     watch = Stopwatch()
     result = result.extend(count)
@@ -47,7 +50,7 @@ def warm(job: Job) -> list[dict[str, Any]]:
 
 def warm_small(job: Job) -> list[dict[str, Any]]:
     target, init, constraints, report = small.case(job)
-    result = pdjax.sample(target, init, constraints=constraints, key=jax.random.key(0))
+    result = pdjax.sample(target, init, constraints=constraints, key=jax.random.key(0), draws=10)
     return _extend(job, result, report)
 
 

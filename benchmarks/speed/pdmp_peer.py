@@ -12,9 +12,9 @@ import pdmp_jax
 
 from benchmarks.speed.worker import Job, time_blocks
 
-_EVENTS = 1000
+_EVENTS = 400
 _GRID = 5  # half the default, which whitening makes ample
-_REFRESH_RATES = {"ZigZag": [0.0], "BouncyParticle": [0.3, 1.0], "Boomerang": [0.3, 1.0]}
+_REFRESH_RATES = {"ZigZag": [0.0], "BouncyParticle": [0.1, 0.4], "Boomerang": [0.1, 0.4]}
 
 
 def _small_models() -> Any:
