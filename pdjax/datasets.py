@@ -47,7 +47,7 @@ def flights_design(*, carriers: bool = False) -> Design:
     table = _table()
     import pandas
 
-    angle = 2 * np.pi * pandas.to_datetime(table[["year", "month", "day"]]).dt.dayofyear / 365
+    angle = 2 * np.pi * pandas.to_datetime(table[["year", "month", "day"]]).dt.day_of_year / 365
     columns = {
         "intercept": np.ones(len(table)),
         "distance": table.distance / 1000,

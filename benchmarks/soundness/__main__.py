@@ -37,7 +37,8 @@ def main() -> int:
 
     refused = sum(programs.is_refused(rng) for _ in range(options.refusals))
     print(f"refused by name: {refused} of {options.refusals}")
-    return int(batched["failed"] + whole["failed"] > 0 or refused < options.refusals)
+    failed = batched["failed steady"] + whole["failed steady"]
+    return int(failed > 0 or refused < options.refusals)
 
 
 if __name__ == "__main__":

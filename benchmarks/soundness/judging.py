@@ -113,9 +113,27 @@ def judge(bounds: Any, truth: dict[str, Any], points: np.ndarray, precision: str
         }
 
 
-def tally(counts: Counter[str], bounds: Any, failures: dict[str, Any]) -> None:
+def unsteady(truth: dict[str, Any]) -> np.ndarray:
+    """The regions in which autodiff disagrees with itself by a tenth, between the precisions.
+
+    It does not look at the bounds. There, rounding has changed the program, and the gap is no
+    measure of float64's own error.
+    """
+    exact, single = truth["float64"], truth["float32"].astype(np.float64)
+    with np.errstate(all="ignore"):
+        size = np.nan_to_num(abs(exact), posinf=0).max((1, 2), keepdims=True)
+        same = (single == exact) | (np.isnan(single) & np.isnan(exact))
+        close = abs(single - exact) <= size / 10 + 1e-9
+    return ~(same | close).all((1, 2, 3, 4))
+
+
+def tally(counts: Counter[str], bounds: Any, failures: dict[str, Any], shaky: np.ndarray) -> None:
+    """Add to the counts. "failed" has every failure, and "failed steady" those outside `shaky`."""
+    failed = np.any(list(failures.values()), 0)
+    counts["steady"] += failed[~shaky].size
+    counts["failed steady"] += int(failed[~shaky].sum())
     counts["enclosures"] += bounds.first.size
     counts["with finite first"] += int(np.isfinite(bounds.first).sum())
     counts["with finite third"] += int(np.isfinite(bounds.third).sum())
-    counts["failed"] += int(np.any(list(failures.values()), 0).sum())
+    counts["failed"] += int(failed.sum())
     counts.update({f"failed: {claim}": int(x.sum()) for claim, x in failures.items() if x.any()})

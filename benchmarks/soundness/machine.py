@@ -66,7 +66,7 @@ def run_block(rng: np.random.Generator) -> Counter[str]:
     for precision in judging.PRECISIONS:
         bounds[precision], series[precision] = _start(regions, precision)
     counts: Counter[str] = Counter(programs=BLOCK)
-    everyone = np.arange(BLOCK)
+    everyone, shaky = np.arange(BLOCK), np.zeros(BLOCK, bool)
     for latest in range(1, LENGTH + 1):
         sources = np.stack([np.full(BLOCK, latest), rng.integers(latest + 1, size=BLOCK)], 1)
         constants = judging.draw_constants(rng, BLOCK)
@@ -82,10 +82,12 @@ def run_block(rng: np.random.Generator) -> Counter[str]:
                 bounds[precision][lanes, latest + 1] = written
                 series[precision][lanes, latest + 1] = found
                 truth[precision] = found.reshape(LANES, judging.DIRECTIONS, judging.POINTS, 4, 3)
+            shaky[lanes] |= judging.unsteady(truth)
             for precision, enclosure in enclosures.items():
                 failures = judging.judge(enclosure, truth, regions.points[lanes], precision)
-                judging.tally(counts, enclosure, failures)
-                counts.update(f"{name}, {precision}: {c}" for c, x in failures.items() if x.any())
+                judging.tally(counts, enclosure, failures, shaky[lanes])
+                claims = [claim for claim, x in failures.items() if x[~shaky[lanes]].any()]
+                counts.update(f"{name}, {precision}: {claim}" for claim in claims)
     return counts
 
 

@@ -55,7 +55,8 @@ def check(function: Callable[..., Any], rng: np.random.Generator) -> Counter[str
             bounds[precision] = run(jax.vmap(partial(enclose, function)), *inputs)
     counts: Counter[str] = Counter()
     for precision, enclosure in bounds.items():
-        judging.tally(counts, enclosure, judging.judge(enclosure, truth, regions.points, precision))
+        failures = judging.judge(enclosure, truth, regions.points, precision)
+        judging.tally(counts, enclosure, failures, judging.unsteady(truth))
     return counts
 
 

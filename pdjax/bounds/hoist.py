@@ -27,6 +27,11 @@ class Hoisted:
         (value,) = jax.core.eval_jaxpr(self.program.jaxpr, self.constants, *jax.tree.leaves(args))
         return value
 
+    @property
+    def has_loop(self) -> bool:
+        """Whether the code holds a `scan`, at any depth."""
+        return " scan[" in str(self.program.jaxpr)
+
 
 def hoist(function: Callable[..., jax.Array], *examples: Any) -> Hoisted:
     """Trace a scalar `function` at the shapes of `examples`, lifting out what it closes over.
@@ -42,7 +47,9 @@ def hoist(function: Callable[..., jax.Array], *examples: Any) -> Hoisted:
         return Hoisted(constants, _Program(closed.jaxpr, ""))(*args)
 
     # A printed jaxpr hides nested constants and custom derivatives; lowered code shows both.
-    traced = jax.jit(jax.value_and_grad(evaluate, argnums=1)).trace(constants, *examples)
+    # Unused arguments are kept, or code that reads another column would look the same.
+    both = jax.jit(jax.value_and_grad(evaluate, argnums=1), keep_unused=True)
+    traced = both.trace(constants, *examples)
     # A stop inside a custom rule leaves no mark in that code, but changes the second derivative.
     code = traced.lower().as_text() + str(str(traced.jaxpr).count("stop_gradient"))
     signature = str([jax.typeof(leaf) for leaf in jax.tree.leaves((constants, examples))])

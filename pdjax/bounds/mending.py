@@ -4,10 +4,12 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+from jax.scipy import special
 
 from pdjax.bounds.calls import call_name, explain
-from pdjax.bounds.graph import Graph, Node, leaf, walk
+from pdjax.bounds.graph import Graph, Node, arrange, leaf, make, view, walk
 from pdjax.bounds.patterns import algebra, recognise, sums
+from pdjax.bounds.patterns.building import build
 
 _PATTERNS = (sums.softplus_sum, algebra.complement)
 
@@ -17,6 +19,19 @@ def _explain(graph: Graph, call: Node) -> Sequence[Node] | None:
     if call.op != "custom_jvp_call" or call_name(call) not in ("relu", "xlog1py", "_ndtr"):
         return None
     return explain(graph, call)
+
+
+def _log_of_complement(node: Node, names: set[str]) -> Node | None:
+    """xlog1py(x, -p) as xlogy(x, q). It stays one call, and so keeps its derivative at x = 0."""
+    call = node.inputs[0]
+    if node.meaning is None or call_name(call) != "xlog1py" or len(call.inputs) != 2:
+        return None
+    factor, shifted = call.inputs
+    logarithm = algebra.complement(build("log1p", view(shifted)), names)
+    if logarithm is None:
+        return None
+    inputs = [factor, arrange(logarithm.operands()[0], shifted.shape)]
+    return make("xlogy", special.xlogy, inputs, node.shape, node.dtype)
 
 
 def mend(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -37,7 +52,10 @@ def mend(function: Callable[..., Any]) -> Callable[..., Any]:
         found: list[Node] = []
 
         def restate(node: Node) -> Node | None:
-            better = recognise(node, graph.names, _PATTERNS) if node.varies else None
+            if not node.varies:
+                return None
+            better = recognise(node, graph.names, _PATTERNS)
+            better = better or _log_of_complement(node, graph.names)
             found.extend([better] if better else [])
             return better
 

@@ -80,7 +80,10 @@ def log(u: Bound) -> Bound:
     if u.constant:
         return lift(jnp.log(u.lower))
     if u.logarithm:
-        return spoil(u.logarithm(), _representable(u))
+        # The value is rounded before its logarithm is taken, which near 1 may give exactly 0.
+        known, slack = u.logarithm(), 4 * float(jnp.finfo(u.lower.dtype).eps)
+        known = replace(known, lower=known.lower - slack, upper=known.upper + slack)
+        return spoil(known, _representable(u))
     u = u.flat
     ends = tables.pad(jnp.log(u.lower), jnp.log(u.upper))
     return Bound(*ends, **_relative(u, jnp.maximum(u.lower, 0), 1.0, 1.0, 2.0))

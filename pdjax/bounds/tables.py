@@ -279,12 +279,18 @@ def cosh(lower: Any, upper: Any) -> tuple[Any, ...]:
     return low, high, jnp.sinh(far), high, jnp.sinh(far)
 
 
+def _unless_square_overflows(end: Any, x: Any) -> Any:
+    """Autodiff squares x, and gives a slope of 0 if that overflows, though the value moves."""
+    return jnp.where(x < math.sqrt(jnp.finfo(x.dtype).max) / 2, end, np.nan)
+
+
 def asinh(lower: Any, upper: Any) -> tuple[Any, ...]:
     near, far = distances(lower, upper)
     turn, side = clip(math.sqrt(0.5), near, far), clip(math.sqrt(1.5), near, far)
     a, b, c = (1 / jnp.hypot(1, x) for x in (near, turn, side))
     third = jnp.maximum(a**3 * (3 * a * a - 2), c**3 * (2 - 3 * c * c))
-    return *pad(jnp.arcsinh(lower), jnp.arcsinh(upper)), a, turn * b**3, third
+    low, high = pad(jnp.arcsinh(lower), jnp.arcsinh(upper))
+    return _unless_square_overflows(low, far), high, a, turn * b**3, third
 
 
 def _arc_slopes(x: Any, room: Any) -> tuple[Any, Any, Any]:
@@ -302,8 +308,8 @@ def acos(lower: Any, upper: Any) -> tuple[Any, ...]:
 
 
 def acosh(lower: Any, upper: Any) -> tuple[Any, ...]:
-    ends = pad(jnp.arccosh(lower), jnp.arccosh(upper))
-    return *ends, *_arc_slopes(lower, (lower - 1) * (lower + 1))
+    low, high = pad(jnp.arccosh(lower), jnp.arccosh(upper))
+    return _unless_square_overflows(low, upper), high, *_arc_slopes(lower, (lower - 1) * (lower + 1))
 
 
 def atanh(lower: Any, upper: Any) -> tuple[Any, ...]:

@@ -20,6 +20,7 @@ class Status(enum.IntEnum):
     BAD_WEIGHTS = 7
     NOT_SMOOTH = 8
     SINGULAR = 9
+    UNRESOLVED = 10
 
 
 _ADVICE = {
@@ -35,7 +36,12 @@ _ADVICE = {
     Status.STALLED: (
         "no finite bound on the event rate could be found, however short the step. The density "
         "has a pole, a cusp or an edge here, or overflows; declare limited ranges with "
-        "`constraints`, or write the density in a stable form"
+        "`constraints`, or write the density in a stable form. If it holds a long recursion, "
+        "whose bounds grow at each step, use bound='grid'"
+    ),
+    Status.UNRESOLVED: (
+        "the density changes faster than this precision can follow, which gradients see as a "
+        "jump. Use float64, centre the parameters, or widen any steep step"
     ),
     Status.OUT_OF_BUDGET: (
         "the budget of steps ran out. The target may be improper or very badly scaled; "

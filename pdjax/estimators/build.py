@@ -27,12 +27,14 @@ class Built(NamedTuple):
     """An estimator, with ‖estimate − exact part‖ ≤ `noise` on its balls.
 
     `switches` says, for each ball, whether the continuity of some drawn row is unproved.
+    `kinked` says that the control variate is taken among kinks of the rows.
     """
 
     gradient: Gradient
     table: RowTable | None = None
     noise: Envelope | None = None
     switches: np.ndarray | None = None
+    kinked: bool = False
 
 
 def exact(posterior: Posterior, frame: Frame) -> Built:
@@ -123,7 +125,9 @@ def certified(posterior: Posterior, frame: Frame, radii: np.ndarray, options: Su
             "likelihood has a kink, a pole or an overflow there. Use estimator='auto'."
         )
     built = Built(_taylor(posterior, frame, order, heavy), found.table, noise, found.switches)
-    return _hybrid(built, found.ratio.first * 1.0001) if options.kind == "hybrid" else built
+    if options.kind == "hybrid":
+        built = _hybrid(built, found.ratio.first * 1.0001)
+    return built._replace(kinked=order == 1 and bool(found.total.kink[0] > 0))
 
 
 def from_constants(

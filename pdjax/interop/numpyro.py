@@ -82,6 +82,7 @@ class NumPyroTarget(Described):
         self.pointwise = self._pointwise
 
         terms = sites.density.outputs
+        notes = [] if points else self._not_finite(zeros)
         model, names, unsplit = split(sites.density, terms["priors"], terms["observed"])
         if model is not None:
             model.log_prior, model.log_likelihood = (
@@ -93,7 +94,6 @@ class NumPyroTarget(Described):
                 model = None
         sites.density.release()
         self.row_count = 0 if model is None else model.row_count
-        notes = []
         if model is not None:
             self.target = model
             notes.append(f"The sites {names} are split into {self.row_count:,} rows.")
@@ -114,6 +114,16 @@ class NumPyroTarget(Described):
         terms = self._sites.density.outputs
         values = self._sites.density.evaluate([terms["priors"], terms["observed"]], free)
         return sum(value.sum() for value in jax.tree.leaves(values))
+
+    def _not_finite(self, free: Any) -> list[str]:
+        """A note on each observed site whose log-density is not finite at `free`."""
+        terms = self._sites.density.evaluate(self._sites.density.outputs["observed"], free)
+        return [
+            f"No start was found: the site {name!r} has no finite log-density at index "
+            f"{np.argwhere(~np.isfinite(term))[0].tolist()}. Look at the data there."
+            for name, term in terms.items()
+            if not np.isfinite(term).all()
+        ]
 
     def _with_deterministic(self, position: Any) -> Any:
         return position | self._sites.reports.evaluate(self._shown, position)

@@ -109,11 +109,13 @@ class Sites:
     def _terms(self, free: Any) -> dict[str, dict[str, Any]]:
         trace = self._trace(free, {})
         found: dict[str, dict[str, Any]] = {"priors": {}, "observed": {}}
-        jacobians = {f"_{name}_log_det" for name in free}
+        # A scope puts its prefix before the name of a Jacobian's site too.
+        jacobians = tuple(f"_{name}_log_det" for name in free)
         for name, site in trace.items():
             if site["type"] == "sample":
                 term = _log_prob(site) if site["scale"] is None else site["scale"] * _log_prob(site)
-                found["priors" if name in free or name in jacobians else "observed"][name] = term
+                is_prior = name in free or name.endswith(jacobians)
+                found["priors" if is_prior else "observed"][name] = term
         return found | {"values": {name: trace[name]["value"] for name in free}}
 
     def _reports(self, constrained: Any) -> dict[str, dict[str, Any]]:

@@ -1,6 +1,6 @@
 """What warm-up learns from a window of draws. All of it is NumPy, on whitened positions."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -44,6 +44,21 @@ def _dense_part(draws: np.ndarray, gradients: np.ndarray | None) -> tuple[np.nda
     return basis @ vectors[:, kept], stretch[kept]
 
 
+def _confirmed_part(draws: np.ndarray, gradients: np.ndarray | None) -> tuple[Any, np.ndarray]:
+    """`_dense_part` of half the draws, where the other half bears it out.
+
+    Among many directions some always look stretched, and a dense frame is dear at every step.
+    """
+    half = len(draws) // 2
+    directions, _ = _dense_part(draws[:half], None if gradients is None else gradients[:half])
+    stretch = (draws[half:] @ directions).std(axis=0)
+    if gradients is not None:
+        stretch = np.sqrt(stretch / np.maximum((gradients[half:] @ directions).std(axis=0), 1e-6))
+    stretch = np.clip(stretch, 1e-3, 1e3)
+    kept = np.abs(np.log(stretch)) > 0.4
+    return directions[:, kept], stretch[kept]
+
+
 def refit(frame: Frame, draws: np.ndarray, gradients: np.ndarray | None, dense: bool) -> Refit:
     """Move a frame to fit draws of shape (count, d), helped by the potential's gradients there.
 
@@ -62,7 +77,8 @@ def refit(frame: Frame, draws: np.ndarray, gradients: np.ndarray | None, dense: 
     change = max(np.abs(np.log(spread)).max(), np.abs(mean / spread).max() / 2)
     if dense and len(spread) > 1:
         scaled = None if gradients is None else gradients * spread
-        directions, stretch = _dense_part(draws / spread, scaled)
+        fit = _dense_part if len(spread) <= _ALWAYS_DENSE else _confirmed_part
+        directions, stretch = fit(draws / spread, scaled)
         if len(stretch):
             scale = Frame(mean, scale).matrix()
             scale = scale + (scale @ directions * (stretch - 1)) @ directions.T

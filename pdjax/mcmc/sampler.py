@@ -87,7 +87,9 @@ def _adaptive(
     change = jnp.where(valid, jnp.clip(jnp.cbrt(0.7 / piece.waste), 0.25, 1.6), 0.25)
     following = jnp.where(usable & (change > 1), horizon, tried) * change
     cause = jnp.where(piece.fault == 0, Status.STALLED, piece.fault)
-    status = jnp.where(~usable & shortest, cause, 0).astype(jnp.int32)
+    # Still shorter stretches would slip between two floats, and so over what is unresolved.
+    hopeless = shortest | (piece.fault == Status.UNRESOLVED)
+    status = jnp.where(~usable & hopeless, cause, 0).astype(jnp.int32)
     bound = Bound(*(jnp.where(usable, field, 0) for field in (first, slope, tried)))
     return bound, Memory(following, memory.unproved | (usable & piece.unproved)), status
 

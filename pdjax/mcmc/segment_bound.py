@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from pdjax.bounds import enclose
 from pdjax.core.rows import Chunk, sum_over
-from pdjax.core.status import Status
+from pdjax.core.status import Status, flag
 from pdjax.estimators.gradient import Gradient
 from pdjax.mcmc.dynamics import (
     Dynamics,
@@ -198,5 +198,10 @@ def segment_piece(
         lambda: jnp.int32(0),
     )
     fault = jnp.where(jnp.isfinite(now).all(), fault, Status.NOT_FINITE)
+    # Rounding makes a staircase of the position. A long stretch's bounds are too loose to judge.
+    tread = grain / len(position) ** 0.5 / pace
+    missed = jnp.minimum(slopes.bend * tread, 2 * slopes.first) * tread
+    unresolved = (horizon < 8 * tread) & (missed > 0.5) & (missed < jnp.inf) & ~unproved
+    fault = flag(fault, unresolved, Status.UNRESOLVED)
     # The check for jumps has power only on short stretches.
     return Piece(first, last, jnp.where(unproved, 8 * waste, waste), fault, unproved)

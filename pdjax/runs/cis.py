@@ -202,7 +202,8 @@ class CisResult:
     def expectation(self, f: Callable[[Any], Any]) -> Estimate:
         """An unbiased estimate of E f(X_t), and its standard error, both shaped like f(x).
 
-        Derivatives are unbiased if f is continuous. Where a jump in f is found, they are NaN.
+        First derivatives are unbiased if f is continuous. Where a jump in f is found, they are
+        NaN. A parameter that f only compares with has derivative 0 in JAX, and cannot be checked.
         """
         points = self._problem.start + self._free.run.state.offset
 
@@ -223,7 +224,7 @@ class CisResult:
         value, error, share = _average(self.weights, values)
         if is_traced(value):
             factor = self._free.gradient_factor
-            if is_traced(self._problem):
+            if is_traced((self._problem, values)):
                 spread = jnp.std(jax.lax.stop_gradient(values), axis=0)
                 jumps = cis_checks.function_jumps(lambda x: f(x) / spread, points)
                 factor = jnp.where(jumps, jnp.nan, factor)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from pdjax import bounds
 from pdjax.core import slopes
-from pdjax.core.errors import SamplingError
+from pdjax.core.errors import SamplingError, warn
 from pdjax.core.status import Status, explain
 from pdjax.smc import jumps
 from pdjax.smc.diffusion import Particle
@@ -84,7 +84,23 @@ def guard_gradient(value: jax.Array, factor: jax.Array) -> jax.Array:
 
 @guard_gradient.defjvp
 def _guard_gradient_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    return guard_gradient(*primals), tangents[0] * primals[1]
+    return guard_gradient(*primals), tangents[0] * (primals[1] * _tripwire(primals[0]))
+
+
+@jax.custom_jvp
+def _tripwire(value: jax.Array) -> jax.Array:
+    """Ones. As a factor of the first derivative, it is differentiated only for a second."""
+    return jnp.ones_like(value)
+
+
+@_tripwire.defjvp
+def _tripwire_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    warn(
+        "Second derivatives through `cis` are not checked. They are biased if `f` has a kink, or "
+        "if the drift's second derivative or the third of σσᵀ jumps. Compare them with "
+        "differences of gradients under one key."
+    )
+    return _tripwire(*primals), jnp.zeros_like(primals[0])
 
 
 @jax.jit
@@ -94,8 +110,9 @@ def _enclose(model: Diffusion, centre: jax.Array, state: Particle) -> tuple[jax.
     ball = jnp.zeros_like(centre), jnp.asarray(math.sqrt(centre.size), centre.dtype)
     drift = bounds.enclose(lambda z: model.drift(middle + axes * z), *ball)
     noise = bounds.enclose(lambda z: model.noise(middle + axes * z), *ball)
-    rough = jnp.any(drift.switches) | jnp.any(noise.switches) | jnp.any(noise.kink > 0)
-    return rough, jnp.all(jnp.isfinite(drift.first)) & jnp.all(jnp.isfinite(noise.second))
+    bounded = jnp.all(jnp.isfinite(drift.first)) & jnp.all(jnp.isfinite(noise.second))
+    kinked = jnp.any((noise.kink > 0) & (noise.kink < jnp.inf))
+    return jnp.any(drift.switches) | jnp.any(noise.switches) | kinked, bounded
 
 
 @jax.jit
@@ -130,10 +147,10 @@ def prove_smooth(model: Diffusion, centre: jax.Array, state: Particle) -> tuple[
                 f"would bias the weights. {slopes.REMEDY}."
             ) from error
         return f"unproved: no rule bounds `{error.operation}`", False
-    if not bounded:
-        return "unproved: the derivatives have no finite bound near the particles", False
     if rough:
         return "unproved: the coefficients switch between branches near the particles", True
+    if not bounded:
+        return "unproved: the derivatives have no finite bound near the particles", False
     return "proved", False
 
 

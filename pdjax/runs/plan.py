@@ -30,6 +30,7 @@ from pdjax.targets.mode import DENSE_LIMIT
 from pdjax.targets.posterior import Posterior
 
 _TALL = 500  # rows, below which "auto" does not subsample
+_SHORT = 1e-3  # standard deviations: no run gets far in shorter stretches
 
 
 class Site(NamedTuple):
@@ -49,6 +50,7 @@ class Plan:
         unproved: whether the density may jump inside the balls.
         time_scale: the process's time for a coordinate to move by about 1.
         time_unit: the user's time for one unit of the process's.
+        kinked: whether the control variate is taken among kinks of the rows.
     """
 
     posterior: Posterior
@@ -59,6 +61,7 @@ class Plan:
     unproved: bool
     time_scale: float
     time_unit: float
+    kinked: bool
 
     @property
     def proved(self) -> bool:
@@ -197,6 +200,21 @@ def _trace_bound(posterior: Posterior, built: build.Built, dynamics: Dynamics) -
     jax.eval_shape(trace, built.gradient)
 
 
+@jax.jit
+def _waste_at_centre(gradient: Any) -> jax.Array:
+    position = jnp.zeros_like(gradient.frame.centre)
+    state = position, position + len(position) ** -0.5
+    horizon = jnp.asarray(_SHORT, position.dtype)
+    return segment_piece(family.bouncy_particle(), gradient, 0.0, state, horizon).waste
+
+
+def _check_recursion(built: build.Built) -> None:
+    """Raise `Uncertifiable` if a loop's bounds grow too fast to be of use on any stretch."""
+    parts = [part for part in built.gradient.potential if part is not None]
+    if any(part.has_loop for part in parts) and not _waste_at_centre(built.gradient) < 1:
+        raise Uncertifiable("scan", "has bounds that grow at each step, beyond any use")
+
+
 def _may_jump(posterior: Posterior, frame: Frame, radii: np.ndarray) -> bool:
     """Whether a `where` switches near the bulk, for runs that make no check along the path."""
     rows, found = posterior.rows, False
@@ -278,6 +296,8 @@ def make_plan(posterior: Posterior, site: Site, settings: Settings) -> Plan:
                 ball = _ball_envelope(posterior, built, radii, slope)
             if ball is None:
                 _trace_bound(posterior, built, dynamics)
+                if estimator is None:
+                    _check_recursion(built)
             bound = "segment" if ball is None else "ball"
         except Uncertifiable as error:
             if bound == "certified":
@@ -310,7 +330,24 @@ def make_plan(posterior: Posterior, site: Site, settings: Settings) -> Plan:
         dtype.type(period),
         fixed,
     )
-    return Plan(posterior, sampler, built.table, estimator, blocker, unproved, scale, unit)
+    found = estimator, blocker, unproved, scale, unit, built.kinked
+    return Plan(posterior, sampler, built.table, *found)
+
+
+def plan_near(posterior: Posterior, site: Site, settings: Settings) -> tuple[Site, Plan]:
+    """`make_plan`, with the centre moved a little if the rows have kinks around it.
+
+    A mode often sits on kinks, where rounding picks each row's slope. The sum over the rows and
+    the loop might pick differently, and then the control variate would not cancel.
+    """
+    plan, frame = make_plan(posterior, site, settings), site.frame
+    if not plan.kinked:
+        return site, plan
+    del plan
+    length = max(0.03, 4 * frame.resolution(posterior.layout.dtype))
+    step = length * np.random.default_rng(0).standard_normal(len(frame.centre))
+    site = site._replace(frame=frame._replace(centre=frame.to_free(step)))
+    return site, make_plan(posterior, site, settings)
 
 
 def refresh_is_tuned(plan: Plan, settings: Settings) -> bool:

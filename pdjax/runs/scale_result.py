@@ -20,6 +20,7 @@ from pdjax.runs.progress import Progress
 from pdjax.runs.scale_driver import Record, check_size, checkpoints, drive, whole_checkpoints
 from pdjax.runs.scale_errors import effective_families, family_variance, series_variance
 from pdjax.runs.scale_kernel import ScaleKernel, State
+from pdjax.runs.scale_smoothness import refuse_roughness
 from pdjax.runs.storage_particles import pack_history, pack_population
 from pdjax.runs.storage_target import check_precision, pack_target
 from pdjax.runs.storage_trees import pack_tree
@@ -31,7 +32,7 @@ _MEMORY = 6.0  # three correlation times of a whitened Gaussian
 _SURPRISE = 5.0  # standard errors
 _FEW_FAMILIES = 8.0
 _HEAVY_TAIL = 1.5  # a Cauchy law reads 1.0, Student's t with 3 degrees 2.1
-_AT_ONCE = 2**18  # positions
+_AT_ONCE = 2**22  # numbers in a batch of positions
 
 
 @dataclasses.dataclass(frozen=True)
@@ -128,8 +129,9 @@ class ScaleResult:
         """The leaves of `f` at each kept particle, and their structure."""
         kept = self.record.position[self._first :]
         flat, parts = kept.reshape(-1, kept.shape[-1]), []
-        for start in range(0, len(flat), _AT_ONCE):
-            values = jax.vmap(f)(self._positions(flat[start : start + _AT_ONCE]))
+        step = max(1, _AT_ONCE // max(self.kernel.posterior.reported_size, 16))
+        for start in range(0, len(flat), step):
+            values = jax.vmap(f)(self._positions(flat[start : start + step]))
             leaves, structure = jax.tree.flatten(values)
             if start == 0:
                 width = sum(leaf[0].size for leaf in leaves)
@@ -202,13 +204,35 @@ class ScaleResult:
         return rates.mean(), math.sqrt(series_variance(rates - rates.mean())[0]) / len(rates)
 
     @functools.cached_property
+    def _farthest(self) -> tuple[float, np.ndarray]:
+        """The greatest distance from the centre after burn-in, and the particle there."""
+        kept = self.record.position[self._first :]
+        squares = np.einsum("tnd,tnd->tn", kept, kept)
+        index = np.unravel_index(np.argmax(squares), squares.shape)
+        return math.sqrt(squares[index]), kept[index]
+
+    def _search_new_ground(self) -> None:
+        """Refuse a kink or a jump among particles that went farther than set-up looked."""
+        (distance, particle), setup = self._farthest, self.kernel.setup
+        if distance > setup.checked_radius:
+            frame = self.kernel.laplace.frame
+            widest = np.abs(frame.to_whitened(setup.place.frame.to_free(particle))).max()
+            try:
+                refuse_roughness(self.kernel.posterior, frame, max(widest, 3), ("prior", "rows"))
+            except SamplingError as error:
+                error.partial = self
+                raise
+
+    @functools.cached_property
     def diagnostics(self) -> ScaleDiagnostics:
         """Counts, the health of the weights, and the choices made."""
         record, setup = self.record, self.kernel.setup
         notes, source = self.settings.get("notes", ()), self.kernel.posterior.source
         moves, events, rows_read, lanes = map(int, record.counts.sum(axis=0))
+        if strayed := setup.certified and self._farthest[0] > setup.proved_radius:
+            notes = *notes, "The particles went beyond the ball on which smoothness is proved."
         return ScaleDiagnostics(
-            certified=setup.certified and self.settings.get("certified", True),
+            certified=setup.certified and not strayed and self.settings.get("certified", True),
             violations=self.settings.get("violations", 0),
             proposals=moves,
             events=events,
@@ -259,6 +283,7 @@ class ScaleResult:
 
     def review(self) -> None:
         """Warn if the population has collapsed, is still drifting, or is not at the target."""
+        self._search_new_ground()
         record, first = self.record, self._first
         count, size = record.weight.shape
         back = math.ceil(self.kernel.setup.place.slowest / self.settings["spacing"])

@@ -65,6 +65,8 @@ class Setup(NamedTuple):
     certified: bool
     can_layer: bool
     notes: tuple[str, ...]
+    proved_radius: float  # within which the density is proved smooth
+    checked_radius: float  # within which it is proved so, or was searched
 
 
 def _place(posterior: Posterior, laplace: Laplace, centre: Any, whiten: bool) -> Place:
@@ -97,9 +99,21 @@ def _prove(posterior: Posterior, place: Place, order: int, weighted: bool) -> Pr
     return Proof(radii, prior, rows, total, switches, obstacle)
 
 
+def _checked_rung(laplace: Laplace) -> int:
+    return _BULK + 1 if laplace.gaussian else -1
+
+
+def _smooth_radii(laplace: Laplace, proof: Proof) -> tuple[float, float]:
+    """How far smoothness is proved, and how far `_smoothness` has proved it or searched."""
+    proved = 0.0
+    if proof.total is not None:
+        proved = float(proof.radii[(proof.total.kink == 0) & ~proof.switches].max(initial=0))
+    return proved, max(proved, float(proof.radii[_checked_rung(laplace)]))
+
+
 def _smoothness(posterior: Posterior, laplace: Laplace, proof: Proof) -> tuple[bool, str]:
     """Whether the bulk is proved smooth, and a note. A kink or a jump that is found is refused."""
-    rung = _BULK + 1 if laplace.gaussian else -1
+    rung = _checked_rung(laplace)
     parts = {"prior": proof.prior}
     if posterior.rows is not None:
         parts["rows"] = proof.rows and proof.rows.total
@@ -112,7 +126,8 @@ def _smoothness(posterior: Posterior, laplace: Laplace, proof: Proof) -> tuple[b
         refuse_roughness(posterior, laplace.frame, 3.0 if laplace.gaussian else 30.0, doubtful)
     kink = np.inf if proof.total is None else proof.total.kink[_BULK]
     if kink == 0 and not proof.switches[_BULK]:
-        return True, f"The density is proved smooth within {proof.radii[_BULK]:.3g} of the centre."
+        radius = _smooth_radii(laplace, proof)[0]
+        return True, f"The density is proved smooth within {radius:.3g} of the centre."
     if proof.switches[_BULK] or kink < np.inf:
         warn(
             "The density has a `where`, `abs`, `max` or the like that may switch where there is "
@@ -318,4 +333,5 @@ def set_up(posterior: Posterior, laplace: Laplace, centre: Any, options: Options
     certified = smooth and (light_tails or not risky)
     can_layer &= scheme.killed and proposal != "student"
     rates = jax.device_put(rates)
-    return Setup(scheme, estimator, rates, request, options, place, certified, can_layer, (*notes,))
+    found = certified, can_layer, (*notes,), *_smooth_radii(laplace, proof)
+    return Setup(scheme, estimator, rates, request, options, place, *found)

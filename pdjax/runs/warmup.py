@@ -14,7 +14,7 @@ from pdjax.mcmc import adaptation
 from pdjax.mcmc.dynamics import is_boomerang
 from pdjax.mcmc.family import bouncy_particle
 from pdjax.runs.chains import Chain, Leg, Pace, advance_all, start_chain
-from pdjax.runs.plan import Plan, Site, make_plan, refresh_is_tuned
+from pdjax.runs.plan import Plan, Site, make_plan, plan_near, refresh_is_tuned
 from pdjax.runs.progress import Progress
 from pdjax.runs.settings import Settings
 from pdjax.targets.derivatives import check_derivatives
@@ -166,7 +166,7 @@ def warm_up(
     if isinstance(starts, int):
         starts = np.asarray(_dispersed(posterior, bulk, starts, rng, site.gaussian))
     progress.update("proving bounds")
-    plan, stretch = make_plan(posterior, site, settings), 1.0
+    (site, plan), stretch = plan_near(posterior, site, settings), 1.0
     if not plan.proved:
         check_derivatives(posterior, bulk, 1)
     pace = _pace(plan, settings, stretch)
@@ -200,8 +200,7 @@ def warm_up(
             # New bounds for the rows take passes over the data, so only a poor fit earns them.
             if better.change > (0.2 if plan.estimator is None else 0.8):
                 check_resolution(posterior, better.frame)
-                site = Site(better.frame, 0.0, False)
-                plan = make_plan(posterior, site, settings)
+                site, plan = plan_near(posterior, Site(better.frame, 0.0, False), settings)
                 if better.change > 0.8:
                     # The slow mixing so far was the old frame's.
                     factor, settled = (

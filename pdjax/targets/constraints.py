@@ -61,7 +61,11 @@ def interval(lower: Any, upper: Any) -> Constraint:
     def constrain(free: jax.Array) -> tuple[jax.Array, jax.Array]:
         width = (high - low).astype(free.dtype)
         log_slope = np.log(width) - jax.nn.softplus(free) - jax.nn.softplus(-free)
-        return low.astype(free.dtype) + width * jax.nn.sigmoid(free), log_slope.sum()
+        value = jax.nn.sigmoid(free)
+        # A bare probability is left bare, so that 1 − p is recognised and keeps its digits.
+        if np.any(low != 0) or np.any(high != 1):
+            value = low.astype(free.dtype) + width * value
+        return value, log_slope.sum()
 
     return Constraint(name, constrain, lambda x: np.log((x - low) / (high - x)), (low, high))
 

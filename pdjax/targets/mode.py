@@ -47,6 +47,7 @@ def starting_point(posterior: Posterior) -> Point:
             f"The {part} is not finite at `init` ({layout.describe(layout.start)}). Start inside "
             "the support, declare limited ranges with `constraints`, and write the density in "
             "a form that does not overflow."
+            + "".join(f" {note}" for note in (posterior.source.notes if posterior.source else ()))
         )
     if not point.finite:
         noise = np.random.default_rng(0).uniform(0.5, 1, layout.size)

@@ -94,6 +94,11 @@ class Posterior:
         shown = jax.eval_shape(lambda one: derive(self.layout.constrained(one)), free)
         return sum(leaf.size for leaf in jax.tree.leaves(shown))
 
+    @property
+    def reported_size(self) -> int:
+        """How many numbers `report` works with for each position."""
+        return max(self.layout.size, self._derived_size)
+
     def report(self, free: Any) -> Any:
         """What results show for free vectors with any leading axes."""
         leading, flat = np.shape(free)[:-1], np.reshape(free, (-1, self.layout.size))
@@ -109,7 +114,7 @@ class Posterior:
         def joined(*parts: np.ndarray) -> jax.Array:
             return jax.device_put(np.concatenate(parts).reshape(leading + parts[0].shape[1:]))
 
-        width = max(self.layout.size, self._derived_size)
+        width = self.reported_size
         if self._derived_size:
             size = len(flat) * width * self.layout.dtype.itemsize
             remedy = "Keep fewer draws or particles, or derive fewer values from each."

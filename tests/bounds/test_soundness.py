@@ -2,12 +2,14 @@
 
 from dataclasses import replace
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from benchmarks.soundness import programs
 from benchmarks.soundness.operations import OPERATIONS
-from pdjax.bounds import registry, tables, values
+from pdjax.bounds import enclose, registry, tables, values
 
 # These hold loops or solvers, which are compiled afresh in each program.
 COMPILED = {"garch", "autoregression", "fori", "cond", "solve", "convolve", "cumlogsumexp"}
@@ -51,3 +53,20 @@ def test_a_rule_that_forgets_its_kink_or_jump_is_caught(monkeypatch, field, name
     right = registry.ELEMENTWISE[name]
     monkeypatch.setitem(registry.ELEMENTWISE, name, lambda *x: replace(right(*x), **{field: None}))
     assert check([(name, 0)])[f"failed: {claim}"] > 0
+
+
+@pytest.mark.parametrize("function", [jnp.arccosh, jnp.arcsinh])
+def test_a_slope_that_autodiff_loses_to_overflow_is_not_certified(function):
+    def program(z):
+        return function(jnp.exp(z[0]))
+
+    assert enclose(program, jnp.array([60.0]), 0.1).first == np.inf
+    assert enclose(program, jnp.array([10.0]), 0.1).first == pytest.approx(1, rel=0.3)
+
+
+def test_a_logarithm_that_rounds_to_zero_may_be_zero():
+    def program(z):
+        return jnp.sign(jnp.log(jax.nn.sigmoid(z[0])))
+
+    found = enclose(program, jnp.array([30.0]), 0.1)
+    assert found.lower <= program(jnp.array([30.0])) <= found.upper

@@ -89,6 +89,14 @@ def test_tall_data_that_cannot_be_split_or_kept_are_warned_of():
     ]
 
 
+def test_an_impossible_observation_is_named():
+    def counts(y):
+        numpyro.sample("y", dist.Poisson(numpyro.sample("rate", dist.Gamma(2.0))), obs=y)
+
+    with pytest.raises(ValueError, match=r"site 'y' has no finite log-density at index \[2\]"):
+        pdjax.find_mode(pdjax.from_numpyro(counts, np.array([1.0, 0.0, np.nan, 4.0])))
+
+
 def test_models_that_cannot_be_sampled_are_refused():
     def discrete():
         numpyro.sample("x", dist.Normal(numpyro.sample("which", dist.Bernoulli(0.5))))

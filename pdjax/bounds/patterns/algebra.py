@@ -24,6 +24,13 @@ def share(x: View, names: set[str]) -> View | None:
     return None
 
 
+def _bare(x: View) -> View:
+    """x without the location of 0 and scale of 1 that `jax.scipy.stats` applies."""
+    while x.op in ("sub", "div") and x.operands()[1].number == (x.op == "div"):
+        x = x.operands()[0]
+    return x
+
+
 def complement(x: View, names: set[str]) -> View | None:
     """1 - p and log1p(-p), where p is a probability whose complement has a form of its own."""
     if x.op == "sub" and x.operands()[0].number == 1:
@@ -32,6 +39,7 @@ def complement(x: View, names: set[str]) -> View | None:
         p = x.operands()[0].inside("neg") if x.op == "log1p" else None
     if p is None:
         return None
+    p = _bare(p)
     p = share(p, names) or unit(p, names) or p
     if p.op not in ("logistic", "ndtr", "share"):
         return None
