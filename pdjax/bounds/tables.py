@@ -309,7 +309,8 @@ def acos(lower: Any, upper: Any) -> tuple[Any, ...]:
 
 def acosh(lower: Any, upper: Any) -> tuple[Any, ...]:
     low, high = pad(jnp.arccosh(lower), jnp.arccosh(upper))
-    return _unless_square_overflows(low, upper), high, *_arc_slopes(lower, (lower - 1) * (lower + 1))
+    slopes = _arc_slopes(lower, (lower - 1) * (lower + 1))
+    return _unless_square_overflows(low, upper), high, *slopes
 
 
 def atanh(lower: Any, upper: Any) -> tuple[Any, ...]:

@@ -1,6 +1,5 @@
 """Signed weights, stored as log|w| and a sign, and what can be read from them."""
 
-
 import jax
 import jax.numpy as jnp
 
