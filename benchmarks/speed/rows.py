@@ -103,8 +103,14 @@ def _cores(bench: Bench) -> Iterator[Row]:
     if not (spare := os.sched_getaffinity(0) - {bench.core}):
         raise NotMeasured("It needs two cores.")
     both = {bench.core, min(spare)}
-    pair = [bench.measure("ours.warm", "flights-7", 4, cores=c) for c in (both, {bench.core})]
-    yield Row("cores", "Two cores over one, flights-7", 1.6, 1.9, {"flights-7": pair})
+    # The ratio is small beside a shared machine's noise, so the sides take turns.
+    pairs = {
+        f"flights-7, turn {turn}": [
+            bench.measure("ours.warm", "flights-7", 4, cores=c) for c in (both, {bench.core})
+        ]
+        for turn in (1, 2, 3)
+    }
+    yield Row("cores", "Two cores over one, flights-7", 1.6, 1.9, pairs)
 
 
 COMPARISONS: dict[str, Callable[[Bench], Iterator[Row]]] = {

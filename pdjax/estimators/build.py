@@ -43,8 +43,8 @@ def exact(posterior: Posterior, frame: Frame) -> Built:
     return Built(Gradient(posterior.potential, frame, stacked))
 
 
-def _chord(radii: np.ndarray, order: int, centre: np.ndarray, edge: np.ndarray) -> Envelope:
-    # Each row's bound is linear in ‖z‖^order, so their maximum lies under its chord.
+def chord(radii: np.ndarray, order: int, centre: np.ndarray, edge: np.ndarray) -> Envelope:
+    """Each row's bound is linear in ‖z‖^order, so their maximum lies under its chord."""
     coefficients = np.zeros((len(radii), 3))
     with np.errstate(invalid="ignore"):
         coefficients[:, 0] = centre
@@ -118,7 +118,7 @@ def certified(posterior: Posterior, frame: Frame, radii: np.ndarray, options: Su
         del found
         found = bound_rows(posterior, frame, radii, order, without=index)
         heavy = Chunk(rows.take(index), np.ones(len(index), rows.dtype))
-    noise = _chord(radii, order, found.ratio.centre, found.ratio.edge)
+    noise = chord(radii, order, found.ratio.centre, found.ratio.edge)
     if found.table is None or not np.isfinite(noise.edges()[0]):
         raise NoFiniteBound(
             f"estimator={options.kind!r} has no finite bound near the centre: some row's "

@@ -61,9 +61,12 @@ class _Balls(NamedTuple):
     switches: Any
 
 
-def _balls(function: Any, frame: Frame, radii: Any) -> _Balls:
+def _balls(function: Any, frame: Frame, radii: Any, emphasis: Any = None) -> _Balls:
     def on_ball(radius: jax.Array) -> Any:
-        return enclose(lambda z: function(frame.locate(z)), jnp.zeros_like(frame.centre), radius)
+        origin = jnp.zeros_like(frame.centre)
+        if emphasis is None:
+            return enclose(lambda z: function(frame.locate(z)), origin, radius)
+        return enclose(lambda w: function(frame.locate(w / emphasis)), origin, radius * emphasis)
 
     ball = jax.vmap(on_ball)(radii)
     return _Balls(ball.first, ball.kink, ball.bend, ball.third, ball.switches)
@@ -107,11 +110,14 @@ def _bound_prior(potential: Potential, frame: Frame, radii: Any, *settings: Any)
 def _bound_chunk(
     chunk: Chunk, potential: Potential, floor: Any, tilt: Any, *settings: Any, sparing: bool = False
 ) -> Any:
-    row, live, (frame, radii, *rest) = potential.row, chunk.weight > 0, settings
+    row, live, (frame, radii, *rest, emphasis) = potential.row, chunk.weight > 0, settings
     assert row is not None
 
     def prove(radii: jax.Array) -> _Balls:
-        return jax.vmap(lambda one: _balls(lambda x: row(x, one), frame, radii))(chunk.rows)
+        def of_row(one: Any) -> _Balls:
+            return _balls(lambda x: row(x, one), frame, radii, emphasis)
+
+        return jax.vmap(of_row)(chunk.rows)
 
     balls = _sparingly(prove, radii, live) if sparing else prove(radii)
     sizes, switches = jax.vmap(lambda ball: _sizes(ball, radii, *rest))(balls)
@@ -145,7 +151,7 @@ def bound_chunk(
 ) -> tuple[Sizes, np.ndarray]:
     """`bound_prior` for the sum of some rows."""
     one, settings = posterior.layout.dtype.type(1), _settings(posterior, frame, radii, 1)
-    _, _, total, switches = _bound_chunk(chunk, posterior.potential, one, False, *settings)
+    _, _, total, switches = _bound_chunk(chunk, posterior.potential, one, False, *settings, None)
     return Sizes(*np.asarray(total, np.float64)), np.asarray(switches)
 
 
@@ -157,6 +163,7 @@ def bound_rows(
     *,
     weighted: bool = True,
     without: np.ndarray | None = None,
+    emphasis: np.ndarray | None = None,
 ) -> RowBounds:
     """Certify every row on the balls ‖z‖ ≤ radii, and build the table that draws them.
 
@@ -164,13 +171,14 @@ def bound_rows(
         order: how many Taylor terms of each row's gradient the estimator subtracts: 0, 1 or 2.
         weighted: draw rows in proportion to the bound on what is left, or else uniformly.
         without: indices of rows to leave out, if `weighted`.
+        emphasis: a diagonal D ≤ 1. Derivatives are then in w = Dz, on the same balls.
 
     Raises:
         Uncertifiable: if the likelihood has an operation with no rule.
     """
     rows, dtype = posterior.rows, posterior.layout.dtype
     assert rows is not None
-    settings = _settings(posterior, frame, radii, order)
+    settings = *_settings(posterior, frame, radii, order), emphasis
     without = np.zeros(0, int) if without is None else without
     floor, bound = dtype.type(1), _bound_tall_chunk if rows.count > VERY_TALL else _bound_chunk
     if weighted:

@@ -42,20 +42,43 @@ def longest(dynamics: Dynamics, position: jax.Array, velocity: jax.Array, radius
     return jnp.where(farthest < radius, jnp.inf, room / fastest)
 
 
-def ball_bound(
+def ellipse_bound(
+    dynamics: Dynamics, envelope: Envelope, noise: Envelope | None, emphasis: Any, state: Any
+) -> Bound:
+    """Boomerang's bound, from inside the balls. Its flow carries z, so only u − z can bounce.
+
+    That is within `envelope`. With an `emphasis` D, it may have a further error e, with ‖D⁻¹e‖
+    within `noise` at ‖Dz‖. This adds ‖Dv‖‖D⁻¹e‖, and (Dz, Dv) moves on an ellipse as well.
+    """
+
+    def extent(position: jax.Array, velocity: jax.Array, horizon: Any) -> Any:
+        if horizon is None:
+            return jnp.linalg.norm(position), jnp.linalg.norm(velocity)
+        return sweep(dynamics, position, velocity, horizon)
+
+    def ceiling(horizon: Any) -> jax.Array:
+        reach, factor = extent(*state, horizon)
+        rate = factor * envelope.at(reach, reach)
+        if emphasis is None or noise is None:
+            return rate
+        length, factor = extent(emphasis * state[0], emphasis * state[1], horizon)
+        return rate + factor * noise.at(reach, length)
+
+    now = ceiling(None)
+    horizon = jnp.minimum(_PROPOSALS / (now + 1e-6), jnp.where(now > 0.5, 0.4, 4.0))
+    horizon = jnp.minimum(horizon, longest(dynamics, state[0], state[1], envelope.radii[-1]))
+    return Bound(ceiling(horizon), 0.0, horizon)
+
+
+def line_bound(
     dynamics: Dynamics, envelope: Envelope, slope: Any, position: jax.Array, velocity: jax.Array
 ) -> Bound:
-    """A bound for any gradient u with ‖u − slope·z‖ within `envelope`, from inside its balls."""
+    """A straight flow's bound, from inside the balls, if ‖u − slope·z‖ is within `envelope`."""
     radius = jnp.linalg.norm(position)
     now = gain(dynamics, position, velocity) * envelope.at(radius, radius)
     horizon = jnp.minimum(
         _PROPOSALS / (now + 1e-6), longest(dynamics, position, velocity, envelope.radii[-1])
     )
-    if is_boomerang(dynamics):
-        # The flow carries the gradient z, so only the error can bounce.
-        horizon = jnp.minimum(horizon, jnp.where(now > 0.5, 0.4, 4.0))
-        reach, factor = sweep(dynamics, position, velocity, horizon)
-        return Bound(factor * envelope.at(reach, reach), 0.0, horizon)
     drift = heading(dynamics, velocity)
     horizon = jnp.minimum(horizon, _STRIDE / jnp.linalg.norm(drift))
     reach, factor = sweep(dynamics, position, velocity, horizon)

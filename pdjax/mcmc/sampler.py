@@ -13,7 +13,7 @@ from pdjax.core.rows import Chunk
 from pdjax.core.status import Status
 from pdjax.estimators.envelope import Envelope
 from pdjax.estimators.gradient import Drawn, Gradient
-from pdjax.mcmc.ball_bound import ball_bound, longest, sweep
+from pdjax.mcmc.ball_bound import ellipse_bound, line_bound, longest, sweep
 from pdjax.mcmc.dynamics import Dynamics, felt, is_boomerang, move, speed
 from pdjax.mcmc.grid_bound import grid_piece
 from pdjax.mcmc.segment_bound import segment_piece
@@ -47,6 +47,8 @@ class Sampler:
         envelope: for "ball", bounds on ‖estimate − slope·z‖.
         grain: how far rounding can move z.
         fixed: for "fixed", the user's one-piece `Bound`. It is data, so a new one compiles nothing.
+        emphasis: for Boomerang, the norm in which `noise` also holds. `envelope` then bounds the
+            exact part alone.
     """
 
     gradient: Gradient
@@ -59,6 +61,7 @@ class Sampler:
     refresh_rate: Any = 0.0
     refresh_period: Any = math.inf
     fixed: Bound | None = None
+    emphasis: Any = None
 
     @property
     def radius(self) -> Any:
@@ -146,7 +149,10 @@ def inner_rules(sampler: Sampler) -> Rules:
         if callable(sampler.bound):
             return sampler.bound(gradient.frame, *state), memory, jnp.int32(0)
         if sampler.envelope is not None:
-            return ball_bound(dynamics, sampler.envelope, sampler.slope, *state), memory, 0
+            if is_boomerang(dynamics):
+                found = ellipse_bound(dynamics, sampler.envelope, noise, sampler.emphasis, state)
+                return found, memory, 0
+            return line_bound(dynamics, sampler.envelope, sampler.slope, *state), memory, 0
         if noise is None:
             return _adaptive(dynamics, make, state, memory, jnp.inf, lambda horizon: 0.0)
 

@@ -44,10 +44,14 @@ class Pace(NamedTuple):
 
 
 class Leg(NamedTuple):
-    """What one chain did in one call. `skeleton` is (gaps, positions, velocities), if kept."""
+    """What one chain did in one call. `skeleton` is (gaps, positions, velocities), if kept.
+
+    `draws` are whitened, and `free` are the same on the unconstrained scale.
+    """
 
     chain: Chain
     draws: np.ndarray
+    free: np.ndarray
     counts: collections.Counter[str]
     skeleton: tuple[np.ndarray, ...] | None
 
@@ -128,8 +132,8 @@ def _rows_read(plan: Plan, outside: bool, proposals: int, bounds: int) -> int:
     return proposals * (batch + every) + bounds * every
 
 
-def _capacity(plan: Plan) -> int:
-    return int(np.clip(2**16 // plan.posterior.layout.size, 32, 2**11))
+def _capacity(plan: Plan, most: int = 2**13) -> int:
+    return int(np.clip(2**16 // plan.posterior.layout.size, 32, most))
 
 
 def _server(plan: Plan, pace: Pace) -> Callable[[lanes.Request], Ran]:
@@ -180,9 +184,13 @@ def _journey(plan: Plan, chain: Chain, draws: int, pace: Pace, stop: Any) -> lan
             block, cursor, noise = block + 1, 0, None
         chain = Chain(chain.key, walker, block, cursor, outside)
     if not kept:
-        return Leg(chain, np.zeros((0, layout.size), layout.dtype), counts, None)
+        none = np.zeros((0, layout.size), layout.dtype)
+        return Leg(chain, none, none, counts, None)
     states, gaps, is_tick = jax.tree.map(lambda *parts: np.concatenate(parts), *kept)
-    return Leg(chain, states[0][is_tick], counts, (gaps, *states) if pace.skeleton else None)
+    whitened = states[0][is_tick] if pace.skeleton else states[0]
+    # One product for each draw, so that its rounding does not depend on the call's length.
+    free = plan.sampler.gradient.frame.to_free(whitened[:, None])[:, 0].astype(layout.dtype)
+    return Leg(chain, whitened, free, counts, (gaps, *states) if pace.skeleton else None)
 
 
 def advance(plan: Plan, chain: Chain, draws: int, pace: Pace, stop: threading.Event) -> Leg:
@@ -202,12 +210,11 @@ def advance(plan: Plan, chain: Chain, draws: int, pace: Pace, stop: threading.Ev
 def _in_lanes(plan: Plan, chains: list[Chain], draws: int, pace: Pace) -> list[Leg]:
     layout, exact = plan.posterior.layout, plan.sampler.gradient.exact_rows
     journeys = [_journey(plan, chain, draws, pace, threading.Event()) for chain in chains]
-    program = lanes.program(_run, pace.skeleton, _capacity(plan) // lanes.ROUND)
+    capacity = _capacity(plan, 2**11)
+    program = lanes.program(_run, pace.skeleton, capacity // lanes.ROUND)
     shared = plan.sampler, layout.dtype.type(pace.spacing), np.int32(pace.budget)
     scratch = sum(leaf.nbytes for leaf in jax.tree.leaves(current_block(plan, chains[0])[1:]))
-    scratch += (
-        16 * layout.size * (_capacity(plan) + (0 if exact is None else exact.weight.shape[1]))
-    )
+    scratch += 16 * layout.size * (capacity + (0 if exact is None else exact.weight.shape[1]))
     return lanes.drive(journeys, program, shared, _server(plan, pace), scratch)
 
 

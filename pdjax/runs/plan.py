@@ -14,6 +14,7 @@ from pdjax.bounds import Uncertifiable, enclose
 from pdjax.core.checks import fits_in_memory
 from pdjax.core.rows import Chunk
 from pdjax.estimators import build
+from pdjax.estimators.emphasis import emphasised
 from pdjax.estimators.envelope import Envelope, ladder
 from pdjax.estimators.options import Subsample
 from pdjax.estimators.row_bounds import bound_chunk, bound_prior
@@ -145,7 +146,7 @@ def _affordable(noise: Envelope, switches: np.ndarray, row_count: int) -> tuple[
 def _ball_envelope(
     posterior: Posterior, built: build.Built, radii: np.ndarray, slope: float | None
 ) -> tuple[Envelope, float] | None:
-    """One envelope for the whole estimate, if it costs less than bounds along segments would."""
+    """An envelope for the exact part, and its slope, if that is cheaper than segment bounds."""
     noise = built.noise or Envelope(radii, np.zeros((len(radii), 3)))
     smooth, slope = build.exact_part_envelope(posterior, built.gradient, noise.radii, slope)
     root, edges = math.sqrt(posterior.layout.size), smooth.edges()
@@ -158,7 +159,20 @@ def _ball_envelope(
     enough = noise.radii[-1] if noise.radii[-1] >= build.EVERYWHERE else radii[2]
     if count == 0 or noise.radii[count - 1] < min(enough, noise.radii[-1]):
         return None
-    return Envelope(noise.radii, smooth.coefficients + noise.coefficients).first(count), slope
+    return smooth.first(count), slope
+
+
+def _joined(
+    posterior: Posterior, built: build.Built, smooth: Envelope, refine: bool
+) -> tuple[build.Built, Envelope, np.ndarray | None]:
+    """The estimator on the exact part's balls, and the sampler's `envelope` and `emphasis`."""
+    if built.noise is None:
+        return built, smooth, None
+    noise = built.noise.first(int(np.searchsorted(built.noise.radii, smooth.radii[-1])) + 1)
+    built = built._replace(noise=noise)
+    if refine and (better := emphasised(posterior, built)):
+        return better[0], smooth, better[1]
+    return built, Envelope(smooth.radii, smooth.coefficients + noise.coefficients), None
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
@@ -309,9 +323,10 @@ def make_plan(posterior: Posterior, site: Site, settings: Settings) -> Plan:
     unit = 1.0 if settings.whiten or is_boomerang(dynamics) else float(frame.scale[0])
     scale = time_scale(dynamics, size, dtype)
     rate, period = _refresh(settings, dynamics, size, unit)
-    noise = built.noise
-    if ball is not None and noise is not None:
-        noise = noise.first(int(np.searchsorted(noise.radii, ball[0].radii[-1])) + 1)
+    envelope, emphasis = None if ball is None else ball[0], None
+    if envelope is not None:
+        refine = is_boomerang(dynamics) and estimator is not None and estimator.constants is None
+        built, envelope, emphasis = _joined(posterior, built, envelope, refine)
     fixed = None
     if settings.has_own_bound:
         bound = convert = whitened_bound(bound, dynamics, unit)
@@ -322,13 +337,14 @@ def make_plan(posterior: Posterior, site: Site, settings: Settings) -> Plan:
         built.gradient,
         dynamics,
         bound,
-        jax.tree.map(lambda leaf: leaf.astype(dtype), noise),
-        None if ball is None else jax.tree.map(lambda leaf: leaf.astype(dtype), ball[0]),
+        jax.tree.map(lambda leaf: leaf.astype(dtype), built.noise),
+        jax.tree.map(lambda leaf: leaf.astype(dtype), envelope),
         dtype.type(0 if ball is None else ball[1]),
         dtype.type(frame.resolution(dtype) * math.sqrt(size)),
         dtype.type(1 / scale if rate is None else rate),
         dtype.type(period),
         fixed,
+        emphasis,
     )
     found = estimator, blocker, unproved, scale, unit, built.kinked
     return Plan(posterior, sampler, built.table, *found)

@@ -267,9 +267,6 @@ def _round(run: _Run, draws: int, done: int) -> _Run:
     plan, pace = run.ready.plan, run.ready.pace
     legs = advance_all(plan, run.ready.chains, draws, pace)
     error, made = failure(plan, legs, f"after {done:,} draws"), min(len(leg.draws) for leg in legs)
-    whitened = np.stack([leg.draws[:made] for leg in legs])
-    # One product for each draw, so that its rounding does not depend on the round's length.
-    free = plan.sampler.gradient.frame.to_free(whitened[:, :, None])[:, :, 0]
     counts, skeletons = run.counts.copy(), run.skeletons
     for leg in legs:
         counts.update(leg.counts)
@@ -279,7 +276,7 @@ def _round(run: _Run, draws: int, done: int) -> _Run:
     run = dataclasses.replace(
         run,
         ready=run.ready._replace(chains=[leg.chain for leg in legs]),
-        parts=(*run.parts, free.astype(run.parts[0].dtype)),
+        parts=(*run.parts, np.stack([leg.free[:made] for leg in legs])),
         counts=counts,
         skeletons=skeletons,
     )

@@ -1,5 +1,6 @@
 """The map between a user's pytree of constrained values and one free vector."""
 
+import math
 import numbers
 from typing import Any
 
@@ -121,6 +122,12 @@ class Layout:
             leaves.append(value)
             log_jacobian, start = log_jacobian + term, start + size
         return self.structure.unflatten(leaves), log_jacobian
+
+    def split(self, free: np.ndarray) -> Any:
+        """Free vectors with any leading axes, cut into the position's leaves on the host."""
+        ends = np.cumsum([math.prod(shape) for shape in self.free_shapes])
+        parts = zip(np.split(free, ends[:-1], axis=-1), self.free_shapes, strict=True)
+        return self.structure.unflatten(x.reshape(free.shape[:-1] + shape) for x, shape in parts)
 
     def constrained(self, free: jax.Array) -> Any:
         """The position for one free vector, as the user gives and gets it."""

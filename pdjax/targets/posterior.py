@@ -13,6 +13,7 @@ from pdjax.bounds import mend
 from pdjax.bounds.hoist import Hoisted, hoist
 from pdjax.core.checks import fits_in_memory
 from pdjax.core.rows import VERY_TALL, Chunk, Rows, sum_over
+from pdjax.targets.constraints import real
 from pdjax.targets.frame import Frame
 from pdjax.targets.integers import check_integers
 from pdjax.targets.layout import Layout
@@ -101,6 +102,8 @@ class Posterior:
 
     def report(self, free: Any) -> Any:
         """What results show for free vectors with any leading axes."""
+        if self.source is None and all(one is real for one in self.layout.constraints):
+            return jax.device_put(self.layout.split(np.array(free, self.layout.dtype)))
         leading, flat = np.shape(free)[:-1], np.reshape(free, (-1, self.layout.size))
 
         def batch(start: int) -> Any:

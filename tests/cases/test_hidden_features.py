@@ -102,6 +102,34 @@ def test_scale_refuses_a_kink_that_only_its_particles_reach():
     assert not caught.value.partial.diagnostics.certified
 
 
+def test_the_bound_in_a_norm_that_stresses_a_rare_coefficient_covers_every_row():
+    rng, count, size = np.random.default_rng(0), 30_000, 16
+    x = np.c_[rng.normal(size=(count, size - 1)), np.arange(count) < 30]
+    y = np.float32(rng.uniform(size=count) < special.expit(-1.5 * x[:, -1]))
+
+    def log_likelihood(b, row):
+        return row["y"] * (row["x"] @ b) - jax.nn.softplus(row["x"] @ b)
+
+    model = pdjax.Model(lambda b: -b @ b / 12, log_likelihood, {"x": x, "y": y})
+    result = pdjax.sample(model, jnp.zeros(size), key=KEY, estimator="cv2")
+    plan = result._ready.plan
+    stress, noise, frame = plan.sampler.emphasis, plan.sampler.noise, plan.sampler.gradient.frame
+    assert stress.argmax() == size - 1 and result.diagnostics.certified
+    # Each row's remainder in closed form, where it is worst: along the row's own direction.
+    along, eta = x @ frame.matrix(), x @ frame.centre
+    chance, shares = special.expit(eta), []
+    for radius in (-3, -0.5, 0.5, 3):
+        z = along / stress**2
+        z *= radius / np.linalg.norm(z, axis=1, keepdims=True)
+        step = np.sum(along * z, axis=1)
+        rest = special.expit(eta + step) - chance - chance * (1 - chance) * step
+        found = np.abs(rest) * np.linalg.norm(along / stress, axis=1)
+        length = np.linalg.norm(stress * z, axis=1)
+        allowed = np.polynomial.polynomial.polyval(length, noise.coefficients[0])
+        shares.append(found * len(plan.table.slots) / plan.table.copies / allowed)
+    assert 0.5 < np.max(shares) <= 1
+
+
 def brownian(start):
     options = {"key": KEY, "particles": 2000, "events": 4.0, "max_events": 64}
     return pdjax.cis(lambda x: 0 * x, lambda x: jnp.eye(1), start, 1.0, **options)
