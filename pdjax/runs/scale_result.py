@@ -266,6 +266,8 @@ class ScaleResult:
             means = [np.sum(shares * values * half, axis=(0, 1)) for half in (early, ~early)]
             errors = shares * np.where(early, values - means[0], means[1] - values)
             variance = family_variance(errors, record.parents, self._first, self._span)
+            # With few families that can be zero. An autocorrelation would take drift for noise.
+            variance = np.maximum(variance, np.sum(errors**2, axis=(0, 1)))
             scores.append(np.max(np.abs(means[0] - means[1]) / np.sqrt(variance + 1e-300)))
         return float(np.max(scores)), int(np.argmax(scores))
 

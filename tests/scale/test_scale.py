@@ -121,7 +121,8 @@ def test_positive_weights_match_quadrature_with_subsampling(skewed):
     result = pdjax.scale(skewed.model, jnp.zeros(2), key=KEY, **options)
     found = result.diagnostics
     assert (found.negative_weights, found.violations, found.sign_ratio) == (0, 0, 1)
-    assert found.certified and found.rows_read < 3 * found.proposals
+    # A stop reads 2 rows, or all 30 far out. Nine in ten are to be of the first kind.
+    assert found.certified and found.rows_read < (0.9 * 2 + 0.1 * 30) * found.proposals
     assert skewed.errors(result).max() < 4 < errors(result, lambda x: x, skewed.mode).max()
 
 

@@ -94,8 +94,9 @@ def test_the_student_terms_agree_with_autodiff_and_survive_float32():
 @pytest.mark.parametrize(
     "options",
     [
-        {"estimator": "cv", "whiten": False, "rate": lambda theta: 30 + jnp.sum(theta**2)},
-        {"estimator": "full", "rate": 6},
+        # A plain product has a small variance only if the rate is above half of φ̂.
+        {"estimator": "cv", "whiten": False, "rate": lambda theta: 200 + 10 * jnp.sum(theta**2)},
+        {"estimator": "full", "rate": 100},
         {"estimator": "full"},
         {"estimator": "full", "proposal": "student"},
         {"estimator": "cv2", "weights": "positive", "operator": "killed", "proposal": "ou"},
