@@ -80,6 +80,11 @@ class SavedParticles(_Detached, ScaleResult):  # type: ignore[misc]
     def _target(self) -> None:
         return None
 
+    @property
+    def _width(self) -> int:
+        leaves = jax.tree.leaves(unpack_tree(self._saved["particles"]))
+        return sum(leaf[0, 0].size for leaf in leaves)
+
     def _positions(self, numbers: np.ndarray) -> Any:
         index = np.unravel_index(numbers[..., 0], self.record.weight.shape)
         return on_device(jax.tree.map(lambda x: x[index], unpack_tree(self._saved["particles"])))

@@ -30,6 +30,7 @@ from pdjax.targets.layout import element_names
 from pdjax.targets.posterior import Posterior
 
 _ROUND = 0.5  # seconds that the chains run between looks from the host
+_CHAIN_ROUND = 0.03  # the least for each chain, which takes a few ms to take up again
 _DRAWS = 1000
 _BYTES = 16  # for one number of one draw, with its copies
 _FEW = 20  # draws, too few for any check of mixing
@@ -300,7 +301,7 @@ def _stages(run: _Run, draws: int, watch: Limits, progress: Progress) -> Iterato
         count, began = min(length, look - done, end - done), time.monotonic()
         run, done = _round(run, count, done), done + count
         # The clock only cuts the work into rounds, which changes no draw.
-        fits = count * _ROUND / (time.monotonic() - began + 1e-6)
+        fits = count * max(_ROUND, chains * _CHAIN_ROUND) / (time.monotonic() - began + 1e-6)
         length = hosts.agreed(max(1, int(min(20 * length, fits))))
         if target is not None and done in (look, end):
             share = Samples(run, limits.RUNNING)._least_ess() / target

@@ -104,6 +104,11 @@ class ScaleResult:
     def _target(self) -> Any:
         return self.kernel.posterior, self.kernel.setup.place.frame
 
+    @property
+    def _width(self) -> int:
+        """The numbers in one position, with all that is derived from it."""
+        return self.kernel.posterior.reported_size
+
     def _positions(self, whitened: np.ndarray) -> Any:
         return self.kernel.posterior.report(self.kernel.setup.place.frame.to_free(whitened))
 
@@ -129,7 +134,7 @@ class ScaleResult:
         """The leaves of `f` at each kept particle, and their structure."""
         kept = self.record.position[self._first :]
         flat, parts = kept.reshape(-1, kept.shape[-1]), []
-        step = max(1, _AT_ONCE // max(self.kernel.posterior.reported_size, 16))
+        step = max(1, _AT_ONCE // max(self._width, 16))
         for start in range(0, len(flat), step):
             values = jax.vmap(f)(self._positions(flat[start : start + step]))
             leaves, structure = jax.tree.flatten(values)
