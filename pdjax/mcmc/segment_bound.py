@@ -199,7 +199,9 @@ def segment_piece(
     )
     fault = jnp.where(jnp.isfinite(now).all(), fault, Status.NOT_FINITE)
     # Rounding makes a staircase of the position. A long stretch's bounds are too loose to judge.
-    tread = grain / len(position) ** 0.5 / pace
+    # On a curve the bounds hold the acceleration too, and so do not vanish with the speed.
+    stride = pace if dynamics.flow is None else pace + jnp.linalg.norm(position)
+    tread = grain / len(position) ** 0.5 / stride
     missed = jnp.minimum(slopes.bend * tread, 2 * slopes.first) * tread
     unresolved = (horizon < 8 * tread) & (missed > 0.5) & (missed < jnp.inf) & ~unproved
     fault = flag(fault, unresolved, Status.UNRESOLVED)

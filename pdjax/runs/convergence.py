@@ -1,5 +1,6 @@
 """Effective sample sizes and R-hat, from ArviZ, and the doubts that they raise."""
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,6 +9,8 @@ from pdjax.mcmc.adaptation import persistence
 
 _CHECKED_DRAWS = 1000
 _CHECKED_PARAMETERS = 4
+_FEW_FOR_TAILS = 1000  # draws in all
+HEAVY_TAIL = 1.5  # a Cauchy law reads 1.0, Student's t with 3 degrees 2.1
 
 
 def _measures(draws: np.ndarray, with_error: bool) -> dict[str, np.ndarray]:
@@ -49,6 +52,27 @@ def describe(draws: np.ndarray) -> dict[str, np.ndarray]:
     )
 
 
+def tail_index(values: np.ndarray, weights: np.ndarray | None = None) -> tuple[float, int]:
+    """The least α for which a column's tail looks like x^(-α), and that column."""
+    quantile = functools.partial(np.quantile, axis=0, weights=weights, method="inverted_cdf")
+    inner, outer = quantile(np.abs(values - quantile(values, 0.5)), [0.8, 0.95])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        index = np.log(4) / np.log(outer / inner)
+    return float(np.min(index)), int(np.argmin(index))
+
+
+def _heavy_tail(pooled: np.ndarray, names: Sequence[str]) -> str | None:
+    """Ranks mix well in a heavy tail, however little of it the chains have seen."""
+    index, worst = tail_index(pooled)
+    if len(pooled) < _FEW_FOR_TAILS or not index < HEAVY_TAIL:
+        return None
+    return (
+        f"The tail of {names[worst]} is very heavy, like x^(-{index:.1f}), or holds another mode. "
+        "The chains barely reach its far end, so the effective sample size overstates what is "
+        "known of its mean, spread and extreme quantiles. Reparameterise it."
+    )
+
+
 def doubt(draws: np.ndarray, names: Sequence[str]) -> str | None:
     """Why draws of shape (chain, draw, parameter) should not be trusted, if there is a reason.
 
@@ -72,7 +96,7 @@ def doubt(draws: np.ndarray, names: Sequence[str]) -> str | None:
     r_hats = np.nan_to_num(found["r_hat"], nan=np.inf)
     # Short chains raise R-hat by chance alone.
     if sizes.min() >= min(400, chains * count / 10) and r_hats.max() <= 1.01 + 10 / count:
-        return None
+        return _heavy_tail(draws.reshape(chains * count, -1), names)
     return (
         f"The chains have not mixed: {names[worst[sizes.argmin()]]} has an effective sample size "
         f"of {sizes.min():.0f}, and {names[worst[r_hats.argmax()]]} an R-hat of "

@@ -14,6 +14,7 @@ from pdjax.core import checks, hosts
 from pdjax.core.errors import SamplingError, warn
 from pdjax.core.estimate import Estimate
 from pdjax.runs import arviz_particles, limits, storage
+from pdjax.runs.convergence import HEAVY_TAIL, tail_index
 from pdjax.runs.diagnostics import Diagnostics
 from pdjax.runs.limits import Limits, Stage
 from pdjax.runs.progress import Progress
@@ -31,7 +32,6 @@ _BURN_IN = 0.2  # of the whole run
 _MEMORY = 6.0  # three correlation times of a whitened Gaussian
 _SURPRISE = 5.0  # standard errors
 _FEW_FAMILIES = 8.0
-_HEAVY_TAIL = 1.5  # a Cauchy law reads 1.0, Student's t with 3 degrees 2.1
 _AT_ONCE = 2**22  # numbers in a batch of positions
 
 
@@ -282,11 +282,7 @@ class ScaleResult:
         steps = np.arange(0, count, -(-count * self._shares.shape[1] // 2**15))
         weight = np.abs(self._shares[steps]).ravel()
         position = self.record.position[self._first + steps].reshape(len(weight), -1)
-        quantile = functools.partial(np.quantile, axis=0, weights=weight, method="inverted_cdf")
-        inner, outer = quantile(np.abs(position - quantile(position, 0.5)), [0.8, 0.95])
-        with np.errstate(divide="ignore", invalid="ignore"):
-            index = np.log(4) / np.log(outer / inner)
-        return float(np.min(index)), int(np.argmin(index))
+        return tail_index(position, weight)
 
     def review(self) -> None:
         """Warn if the population has collapsed, is still drifting, or is not at the target."""
@@ -320,7 +316,7 @@ class ScaleResult:
         excess = (abs(decay) - _SURPRISE * error) / allowed
         tail, heaviest = self._tail_index()
         names = self.kernel.posterior.layout.free_names
-        if tail < _HEAVY_TAIL:
+        if tail < HEAVY_TAIL:
             warn(
                 f"The tail of {names[heaviest]} is very heavy, like x^(-{tail:.1f}), or holds "
                 "another mode. Diffusions barely reach its far end, so means and spreads may be "

@@ -15,5 +15,6 @@ QUICK = ["zigzag-cv", "draws-at-events", "scale-uniform", "repeated-index"]
     ],
 )
 def test_ranks_are_uniform_unless_the_sampler_is_broken(name):
-    found = calibrate((RIGHT | WRONG)[name], 2000, most_runs=1)
+    # One data set's replicates are too few to show a bounce off a fresh row.
+    found = calibrate((RIGHT | WRONG)[name], 2000, most_runs=8 if name == "fresh-row" else 1)
     assert (found.p_value < LEVEL) == (name in WRONG)

@@ -122,9 +122,10 @@ def test_chains_in_separate_modes_are_warned_of():
 
 
 @slow
-def test_cauchy_tails_that_are_barely_visited_are_warned_of():
+@pytest.mark.parametrize("warmup", [0, None])
+def test_cauchy_tails_that_are_barely_visited_are_warned_of(warmup):
     with pytest.warns(SamplingWarning, match="effective sample size"):
-        sample(lambda x: -jnp.log1p(x**2), 0.0, warmup=0)
+        sample(lambda x: -jnp.log1p(x**2), 0.0, warmup=warmup)
 
 
 @slow
