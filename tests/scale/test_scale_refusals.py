@@ -28,7 +28,10 @@ def log_gamma(x):
             pytest.param(*case, marks=slow)
             for case in [
                 (lambda x: -(x**2) / 2 - 0.05 * jnp.maximum(x - 2.7, 0), "x = 2.7.*kink"),
-                (lambda x: -(x**2) / 2 - jnp.sort(jnp.stack([x, 1 - x]))[1], "x = 0.(5|4999).*kink"),
+                (
+                    lambda x: -(x**2) / 2 - jnp.sort(jnp.stack([x, 1 - x]))[1],
+                    "x = 0.(5|4999).*kink",
+                ),
                 (lambda x: 2 * jnp.log(x) - x, "`constraints`"),
                 (lambda x: -(x**2) / 2 + 0 * jnp.sqrt(2 - x), "x = 2"),
                 (lambda x: -jax.nn.softplus(-x), "improper"),
