@@ -24,7 +24,7 @@ def _figure(width: float, height: float) -> Any:
     try:
         from matplotlib.figure import Figure
     except ImportError as error:
-        raise ImportError("Plots need matplotlib: pip install 'pdjax[plot]'.") from error
+        raise ImportError("Plots need `pip install matplotlib`.") from error
 
     class Picture(Figure):
         # Notebooks show a figure that pyplot does not know only if it can draw itself.

@@ -85,4 +85,4 @@ def test_matplotlib_is_needed_only_to_draw(request):
     done = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, cwd=request.config.rootpath
     )
-    assert "pdjax[plot]" in done.stderr.splitlines()[-1]
+    assert "pip install matplotlib" in done.stderr.splitlines()[-1]

@@ -17,10 +17,10 @@ class Refused(Exception):
     """A request that cannot be carried out, for a reason that needs no traceback."""
 
 
-def require(extra: str, *modules: str) -> None:
-    """Refuse now, and not after the run, if any of an extra's modules is absent."""
+def require(*modules: str) -> None:
+    """Refuse now, and not after the run, if a module is absent. Each is its package's name too."""
     if absent := [name for name in modules if importlib.util.find_spec(name) is None]:
-        raise Refused(f'This needs {" and ".join(absent)}. Run: pip install "pdjax[{extra}]"')
+        raise Refused(f"This needs `pip install {' '.join(absent)}`.")
 
 
 def _claim(given: pathlib.Path | None, name: str) -> tuple[pathlib.Path, bool]:

@@ -114,7 +114,7 @@ def _record_failure(error: BaseException, folder: pathlib.Path) -> None:
 
 def _run(path: pathlib.Path, output: pathlib.Path | None, doubts: list[str]) -> None:
     config, versions = read(path), _versions()
-    require("plot", "matplotlib")
+    require("matplotlib")
     for name, earlier in config.versions.items():
         if versions.get(name, earlier) != earlier:
             print(f"pdjax: note: {name} was {earlier} and is {versions[name]}", file=sys.stderr)

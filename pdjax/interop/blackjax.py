@@ -24,7 +24,7 @@ def as_algorithm(source: Any) -> Any:
     try:
         from blackjax.base import SamplingAlgorithm
     except ImportError as error:
-        raise ImportError("This needs BlackJAX: pip install 'pdjax[blackjax]'.") from error
+        raise ImportError("This needs `pip install blackjax`.") from error
 
     def init(position: Any, rng_key: Any = None) -> Any:
         return source.init(position)
