@@ -20,6 +20,7 @@ from pdjax.targets.layout import Layout
 from pdjax.targets.model import Described, Model
 
 _POINTS_AT_ONCE = 16
+_TERMS_AT_ONCE = 16
 
 
 class Potential(NamedTuple):
@@ -55,7 +56,15 @@ def _value_and_gradient(chunk: Chunk | None, potential: Potential, free: jax.Arr
 
 @jax.jit
 def _values(chunk: Chunk | None, potential: Potential, points: jax.Array) -> jax.Array:
-    return jax.vmap(potential.part, (0, None))(points, chunk)
+    """Terms that add up to the potential, shape (points, terms), for the host to sum."""
+    if chunk is None:
+        return jax.vmap(potential.prior.__call__)(points)[:, None]
+    assert potential.row is not None
+    rows = jax.vmap(potential.row.__call__, (None, 0))
+    each = jax.vmap(rows, (0, None))(points, chunk.rows) * chunk.weight
+    # Summed whole in float32, a chunk of like rows can be out by many nats.
+    each = jnp.pad(each, [(0, 0), (0, -each.shape[1] % _TERMS_AT_ONCE)])
+    return each.reshape(len(points), _TERMS_AT_ONCE, -1).sum(axis=1)
 
 
 @jax.jit
@@ -159,7 +168,14 @@ class Posterior:
             step = min(8 * -(-len(points) // 8), 4 * step)
         padded = np.concatenate([points, np.repeat(points[:1], -len(points) % step, 0)])
         batches = self._narrow(padded).reshape(-1, step, self.layout.size)
-        return np.concatenate([self._total(_values, batch) for batch in batches])[: len(points)]
+        return np.concatenate([self._values(batch) for batch in batches])[: len(points)]
+
+    def _values(self, points: np.ndarray) -> np.ndarray:
+        prior = np.asarray(_values(None, self.potential, points), np.float64)[:, 0]
+        if self.rows is None:
+            return prior
+        with np.errstate(invalid="ignore", over="ignore"):
+            return prior + self.rows.total(_values, self.potential, points).sum(axis=1)
 
     def expansion(self, frame: Frame) -> tuple[np.ndarray, np.ndarray]:
         """The gradient and Hessian of U at the frame's centre, in whitened coordinates."""
