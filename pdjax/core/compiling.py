@@ -61,7 +61,7 @@ def compiled(
     """`function(*static, *args)` compiled for arguments like `args`. Safe from several threads.
 
     The most recently used programs are kept, so memory stays flat over any number of models.
-    `fuse` should be False for a long loop body, which as one kernel only compiles slower.
+    `fuse` should be False for a loop that seldom runs, where a second lowering is not repaid.
     """
     leaves, structure = jax.tree.flatten(args)
     shapes = tuple(jax.typeof(leaf) for leaf in leaves)

@@ -57,7 +57,7 @@ def ellipse_bound(
         return sweep(dynamics, position, velocity, horizon)
 
     def ceiling(horizon: Any) -> jax.Array:
-        reach, factor = extent(*state, horizon)
+        reach, factor = extent(state[0], state[1], horizon)
         rate = factor * envelope.at(reach, reach)
         if emphasis is None or noise is None:
             return rate

@@ -178,7 +178,7 @@ def segment_piece(
     starts = jnp.stack([0 * horizon, slopes.kink, 2 * slopes.first])
     ends = starts + jnp.stack([slopes.third * horizon**2 / 2, slopes.bend * horizon, 0 * horizon])
     widths = jnp.nan_to_num(starts + ends, nan=jnp.inf, posinf=jnp.inf)
-    order = jnp.argmin(jnp.where(jnp.isfinite(trend).all(), widths, widths.at[0].set(jnp.inf)))
+    order = jnp.argmin(jnp.where(jnp.isfinite(trend).all() | (jnp.arange(3) > 0), widths, jnp.inf))
     later = jnp.where(order == 0, now + trend * horizon, now)
     factor, pace = gain(dynamics, *state), speed(dynamics, *state) + 1e-6
     stiffness = 1 + jnp.where(order < 2, slopes.bend, 0) / pace**2

@@ -14,7 +14,6 @@ import numpy as np
 
 from pdjax.core import hosts, mesh
 from pdjax.core.compiling import compiled
-from pdjax.core.randomness import integers
 from pdjax.estimators.gradient import Drawn
 from pdjax.mcmc.dynamics import Dynamics
 from pdjax.mcmc.sampler import Memory, Sampler, inner_rules, outer_rules
@@ -28,7 +27,7 @@ from pdjax.runs.plan import Plan
 class Chain(NamedTuple):
     """One chain's whole state. `block` and `cursor` place it in its own stream of randomness."""
 
-    key: np.ndarray  # two uint32, of a threefry key
+    key: np.ndarray  # two uint32, which seed each block together with its number
     walker: Walker
     block: int = 0
     cursor: int = 0
@@ -79,28 +78,28 @@ def start_chain(plan: Plan, seed: np.random.Generator, position: np.ndarray, pac
     return Chain(stream, walker)
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3, 4, 5))
-def _draw_block(key: Any, block: Any, size: int, dtype: Any, batch: int, slots: int) -> Any:
-    stream = jax.random.fold_in(jax.random.fold_in(_wrap(key), block[0]), block[1])
-    noise_key, row_key = jax.random.split(stream)
-    chosen = integers(row_key, (size, batch), slots) if slots else None
-    return thinning.draw_noise(noise_key, size, dtype), chosen
+def _noise(stream: np.random.Generator, size: int, dtype: Any) -> Noise:
+    """`thinning.draw_noise` on the host, where it needs no compiling. Nothing rounds to 0 or 1."""
+    limits, key = np.finfo(dtype), _wrap(stream.integers(2**32, size=2, dtype=np.uint32))
+    exponential = np.maximum(stream.standard_exponential(size), limits.tiny)
+    uniform = np.clip(stream.random(size), limits.tiny, 1 - limits.epsneg)
+    return Noise(key, exponential.astype(dtype), uniform.astype(dtype))  # type: ignore[arg-type]
 
 
 def current_block(plan: Plan, chain: Chain) -> Noise:
     """The chain's current block, with its rows. Only the drawn rows are read."""
     rows, dtype = plan.posterior.rows, plan.posterior.layout.dtype
-    number = np.array(divmod(chain.block, 2**32), np.uint32)
-    size = 2**12
+    stream = np.random.default_rng([*chain.key.tolist(), chain.block])
     if plan.table is None:
-        return _draw_block(chain.key, number, size, dtype, 0, 0)[0]
+        return _noise(stream, 2**12, dtype)
     assert rows is not None and plan.estimator is not None
     batch = plan.estimator.batch
     cells = batch * sum(column[0].size for column in jax.tree.leaves(rows.columns))
     size = int(np.clip(2**19 // cells, 16, 2**14))
-    noise, slots = _draw_block(chain.key, number, size, dtype, batch, plan.table.size(rows.count))
-    index, weight = plan.table.look_up(np.asarray(slots), rows.count, dtype)
-    return noise._replace(data=Drawn(rows.take(index), weight))
+    # NumPy draws integers by rejection, so every slot is exactly as likely.
+    slots = stream.integers(plan.table.size(rows.count), size=(size, batch))
+    index, weight = plan.table.look_up(slots, rows.count, dtype)
+    return _noise(stream, size, dtype)._replace(data=Drawn(rows.take(index), weight))
 
 
 def _run(
@@ -147,9 +146,8 @@ def _server(plan: Plan, pace: Pace) -> Callable[[lanes.Request], Ran]:
         args = sampler, all_rows, walker, noise, cursor, spacing, ticks, np.int32(pace.budget)
         if outside not in programs:
             # The outer rules are large and seldom needed, so they compile on first use.
-            fuse = not outside and plan.sampler.bound not in ("segment", "grid")
             static = outside, _capacity(plan), pace.skeleton
-            programs[outside] = compiled(_run, static, *args, fuse=fuse)
+            programs[outside] = compiled(_run, static, *args, fuse=not outside)
         return jax.tree.map(np.asarray, programs[outside](*args))
 
     return serve
