@@ -9,7 +9,7 @@ from pdjax.estimators.envelope import Envelope
 from pdjax.mcmc.dynamics import Dynamics, along, gain, heading, is_boomerang, join, signed_rates
 from pdjax.pdmp.clock import Bound
 
-_PROPOSALS = 3.0  # how many a bound should last for: longer ones are looser
+_PROPOSALS = 8.0  # how many a bound should last for: longer ones are looser
 _STRIDE = 2.5  # the longest straight step, in standard deviations
 
 

@@ -68,9 +68,16 @@ def bouncy_particle(*, velocities: str = "gaussian") -> Dynamics:
 
 
 @_recorded
-def boomerang() -> Dynamics:
-    """Ellipses that carry N(0, I), with reflection in u − z at rate (v·(u − z))⁺."""
-    return Dynamics(_gaussian, _reflect, flow=elliptic, force=restoring, name="boomerang")
+def boomerang(*, refresh_period: float | None = None) -> Dynamics:
+    """Ellipses that carry N(0, I), with reflection in u − z at rate (v·(u − z))⁺.
+
+    Refreshment comes at Poisson times, or every `refresh_period` if given. On N(0, I), a period
+    of π/2 makes the positions at refreshments independent, and a multiple of π never mixes.
+    """
+    if refresh_period is not None:
+        refresh_period = checks.positive_number("refresh_period", refresh_period)
+    dynamics = Dynamics(_gaussian, _reflect, flow=elliptic, force=restoring, name="boomerang")
+    return dynamics._replace(refresh_period=refresh_period)
 
 
 @_recorded

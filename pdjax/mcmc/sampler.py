@@ -172,7 +172,6 @@ def inner_rules(sampler: Sampler) -> Rules:
         gradient.estimate,
         bound,
         pause=None if radius is None else pause,
-        reuse=sampler.bound != "ball",
         strict=sampler.bound != "grid",
         tolerance=0.0 if sampler.bound in ("ball", "segment", "grid") else 16 * sampler.grain,
     )

@@ -25,12 +25,11 @@ class Rules(NamedTuple):
         rate: (state, data) to the event rate, and anything that `jump` needs. `data` is this
             step's share of the block's.
         jump: (key, state, what `rate` gave) to the new state.
-        bound: (state, memory) to a `Bound` on the rate, the new memory and a status. A horizon
-            of 0 asks for another try.
+        bound: (state, memory) to a `Bound` on the rate, the new memory and a status. It is kept
+            until a jump or its horizon. A horizon of 0 asks for another try.
         invert: in place of `bound`, (state, Exp(1) draw) to the exact time of the next event.
         refresh: (key, state) to a new state, at `refresh_rate` and every `refresh_period`.
         pause: from a state to whether the loop must return, as these rules no longer hold.
-        reuse: whether a bound is kept until a jump or its horizon, or remade at every step.
         strict: whether a rate above its bound is a failure, or is only counted.
         tolerance: by how much a rate may pass its bound through rounding alone.
     """
@@ -44,7 +43,6 @@ class Rules(NamedTuple):
     refresh_rate: Any = 0.0
     refresh_period: Any = math.inf
     pause: Callable[[Any], jax.Array] | None = None
-    reuse: bool = True
     strict: bool = True
     tolerance: Any = 0.0
 
@@ -128,12 +126,9 @@ def _renew(rules: Rules, walker: Walker) -> tuple[Walker, jax.Array]:
         broken = ~jnp.all(jnp.isfinite(pieces[:2])) | ~jnp.all(pieces[2] >= 0)
         return pieces, memory, flag(status, broken, Status.NOT_FINITE)
 
-    if rules.reuse:
-        spent = walker.pieces[2, 0] <= 0
-        kept = walker.pieces, walker.memory, walker.status
-        pieces, memory, status = jax.lax.cond(spent, remake, lambda: kept)
-    else:
-        spent, (pieces, memory, status) = jnp.asarray(True), remake()
+    spent = walker.pieces[2, 0] <= 0
+    kept = walker.pieces, walker.memory, walker.status
+    pieces, memory, status = jax.lax.cond(spent, remake, lambda: kept)
     return walker._replace(pieces=pieces, memory=memory, status=status), spent
 
 
@@ -202,7 +197,7 @@ def _step(
     walker = Walker(
         state,
         walker.memory,
-        _consume(walker.pieces, elapsed, jumped | refreshed | (not rules.reuse)),
+        _consume(walker.pieces, elapsed, jumped | refreshed),
         jnp.where(ticked, spacing, walker.until_tick - elapsed).astype(dtype),
         jnp.where(timed, rules.refresh_period, walker.until_refresh - elapsed).astype(dtype),
         walker.since_record + elapsed,

@@ -30,6 +30,7 @@ from pdjax.targets.frame import Frame
 from pdjax.targets.mode import DENSE_LIMIT
 from pdjax.targets.posterior import Posterior
 
+QUARTER_TURN = math.pi / 2  # in which Boomerang swaps its position for its fresh velocity
 _TALL = 500  # rows, below which "auto" does not subsample
 _SHORT = 1e-3  # standard deviations: no run gets far in shorter stretches
 
@@ -186,7 +187,8 @@ def _time_scale(dynamics: Dynamics, size: int, dtype: Any) -> jax.Array:
 
 def time_scale(dynamics: Dynamics, size: int, dtype: Any) -> float:
     """The time in which a whitened coordinate moves by about 1."""
-    if dynamics in (family.boomerang(), family.bouncy_particle(), family.zigzag()):
+    standard = family.boomerang(), family.bouncy_particle(), family.zigzag()
+    if dynamics._replace(refresh_period=None) in standard:
         return 1.0
     found = float(_time_scale(dynamics, size, dtype))
     if not 0 < found < math.inf:
@@ -319,6 +321,9 @@ def make_plan(posterior: Posterior, site: Site, settings: Settings) -> Plan:
             bound, blocker = "grid", error.operation
     if settings.dynamics is None and ball is None and size < 30:
         dynamics = family.bouncy_particle()
+    free = settings.dynamics is None and settings.refresh_rate is None
+    if free and ball is not None and is_boomerang(dynamics):
+        dynamics = family.boomerang(refresh_period=QUARTER_TURN)
 
     unit = 1.0 if settings.whiten or is_boomerang(dynamics) else float(frame.scale[0])
     scale = time_scale(dynamics, size, dtype)

@@ -232,7 +232,7 @@ def _diagnose(run: _Run, stopped: str) -> SampleDiagnostics:
         bound=bound.get(sampler.bound, "user"),
         blocker=plan.blocker,
         continuity_unproved=unproved,
-        refresh_rate=float(sampler.refresh_rate) / plan.time_unit,
+        refresh_rate=float(sampler.refresh_rate + 1 / sampler.refresh_period) / plan.time_unit,
         spacing=pace.spacing * plan.time_unit,
         time=pace.spacing * plan.time_unit * math.prod(run.parts[0].shape[:2]),
         stopped=stopped,

@@ -14,7 +14,7 @@ from pdjax.mcmc import adaptation
 from pdjax.mcmc.dynamics import is_boomerang
 from pdjax.mcmc.family import bouncy_particle
 from pdjax.runs.chains import Chain, Leg, Pace, advance_all, start_chain
-from pdjax.runs.plan import Plan, Site, make_plan, plan_near, refresh_is_tuned
+from pdjax.runs.plan import QUARTER_TURN, Plan, Site, make_plan, plan_near, refresh_is_tuned
 from pdjax.runs.progress import Progress
 from pdjax.runs.settings import Settings
 from pdjax.targets.derivatives import check_derivatives
@@ -109,6 +109,9 @@ def _aim(plan: Plan) -> tuple[float, float]:
 
 def _pace(plan: Plan, settings: Settings, stretch: float) -> Pace:
     spacing = _aim(plan)[0] * plan.time_scale * stretch
+    if plan.sampler.dynamics.refresh_period == QUARTER_TURN:
+        # Draws are least correlated if they fall on the refreshments.
+        spacing = QUARTER_TURN * int(stretch + 0.7)
     if settings.spacing is not None:
         spacing = settings.spacing / plan.time_unit
     # Steps that read a few rows are about a hundred times cheaper than the others.
