@@ -45,6 +45,10 @@ def _numeric(name: str, column: Any) -> np.ndarray:
     if np.ma.is_masked(column):
         row = np.argwhere(np.ma.getmaskarray(column))[0, 0]
         raise ValueError(f"{name} is masked at row {row}. Drop or fill that row.")
+    # Arrow turns a null of a dictionary column into one of its categories.
+    if hasattr(type(column), "is_valid") and getattr(column, "null_count", False):
+        row = np.argmax(np.asarray(column.is_null()))
+        raise ValueError(f"{name} is null at row {row}. Drop or fill that row.")
     if values.dtype.kind == "O":
         for row, cell in enumerate(values):
             if np.asarray(cell).dtype.kind not in "biuf":
