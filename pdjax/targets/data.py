@@ -1,6 +1,7 @@
 """Read a user's data into checked NumPy columns."""
 
 from collections.abc import Mapping
+from decimal import Decimal
 from typing import Any
 
 import jax
@@ -12,11 +13,12 @@ _LARGEST_COPY = 2**28
 
 def _frame_columns(data: Any) -> dict[Any, Any] | None:
     """The columns of a pandas, polars or Arrow table, with none of them imported."""
-    if hasattr(data, "column_names"):
+    kind = type(data)  # pandas offers its labels as attributes of the object
+    if hasattr(kind, "column_names"):
         names = list(data.column_names)
-    elif hasattr(data, "collect") and hasattr(data, "collect_schema"):
+    elif hasattr(kind, "collect") and hasattr(kind, "collect_schema"):
         raise TypeError("`data` is a lazy frame. Call `.collect()` on it first.")
-    elif hasattr(data, "columns") and hasattr(data, "shape"):
+    elif hasattr(kind, "columns") and hasattr(kind, "shape"):
         names = list(data.columns)
     else:
         return None
@@ -36,6 +38,12 @@ def _is_column(node: Any) -> bool:
 
 
 def _numeric(name: str, column: Any) -> np.ndarray:
+    if parts := _frame_columns(column):
+        # A table's own conversion to a matrix may turn dates and nulls into numbers.
+        each = [_numeric(f"{name}[{label!r}]", part) for label, part in parts.items()]
+        return np.moveaxis(_numeric(name, each), 0, 1)
+    if hasattr(type(column), "toarray"):
+        raise TypeError(f"{name} is a sparse matrix. Call `.toarray()` on it first.")
     try:
         values = column if isinstance(column, np.memmap) else np.asarray(column)
     except ValueError as error:
@@ -50,13 +58,14 @@ def _numeric(name: str, column: Any) -> np.ndarray:
         row = np.argmax(np.asarray(column.is_null()))
         raise ValueError(f"{name} is null at row {row}. Drop or fill that row.")
     if values.dtype.kind == "O":
-        for row, cell in enumerate(values):
+        cells = [float(cell) if isinstance(cell, Decimal) else cell for cell in values.tolist()]
+        for row, cell in enumerate(cells):
             if np.asarray(cell).dtype.kind not in "biuf":
                 raise ValueError(
                     f"{name} holds {cell!r} at row {row}, which is not a number. Drop missing "
                     "values, and code text as integers or indicators."
                 )
-        return _numeric(name, values.tolist())
+        return _numeric(name, cells)
     if values.dtype.kind not in "biu" and not jax.dtypes.issubdtype(values.dtype, np.floating):
         first = f": row 0 is {values[0]!r}" if len(values) else ""
         raise ValueError(
