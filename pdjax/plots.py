@@ -58,6 +58,17 @@ def _chosen(known: list[str], names: str | Sequence[str] | None, most: int) -> l
     return found
 
 
+def bin_edges(values: np.ndarray, count: int, tail: float = 0.0) -> np.ndarray:
+    """The edges of `count` bins over the finite values, less the share `tail` at each end."""
+    values = values[np.isfinite(values)]
+    low, high = np.quantile(values, [tail, 1 - tail]) if values.size else (0.0, 0.0)
+    # A derived value, such as the sum of a simplex, may differ only by rounding.
+    if high - low <= 4 * count * np.spacing(abs(low)):
+        margin = max(0.5, 1e-3 * abs(low))
+        low, high = low - margin, high + margin
+    return np.linspace(low, high, count + 1)
+
+
 def traces(result: Any, *, names: str | Sequence[str] | None = None) -> Any:
     """Each chain's draws in order, beside its marginal histogram, for a result of `sample`.
 
@@ -65,6 +76,8 @@ def traces(result: Any, *, names: str | Sequence[str] | None = None) -> Any:
     """
     if not hasattr(result, "draws"):
         raise TypeError(f"`traces` needs a result of pdjax.sample; got {type(result).__name__}.")
+    if jax.tree.leaves(result.draws)[0].shape[1] == 0:
+        raise ValueError("This result holds no draws.")
     known, values = _columns(result.draws, 2)
     columns, count = _chosen(known, names, _MOST_PANELS), values.shape[1]
     figure = _figure(9, 0.7 + 1.3 * len(columns))
@@ -72,11 +85,9 @@ def traces(result: Any, *, names: str | Sequence[str] | None = None) -> Any:
         len(columns), 2, squeeze=False, sharex=False, sharey="row", width_ratios=[4, 1]
     )
     shown = np.arange(0, count, max(1, -(-count // _MOST_POINTS)))
-    if count == 0:
-        raise ValueError("This result holds no draws.")
     for (trace, marginal), column in zip(panels, columns, strict=True):
         draws = values[..., column]
-        edges = np.histogram_bin_edges(draws[np.isfinite(draws)], 30)
+        edges = bin_edges(draws, 30)
         for chain in draws:
             (line,) = trace.plot(shown, chain[shown], linewidth=0.5, alpha=0.7)
             heights = np.histogram(chain, edges)[0] / (count * np.diff(edges))
@@ -195,8 +206,7 @@ def particles(result: Any, *, names: str | Sequence[str] | None = None) -> Any:
     weights = np.asarray(history.weights[shown], np.float64)
     for panel, column in zip(panels, columns, strict=True):
         places = values[shown, :, column]
-        live = (weights != 0) & np.isfinite(places)
-        edges = np.histogram_bin_edges(np.quantile(places[live], [0.0005, 0.9995]), 50)
+        edges = bin_edges(places[weights != 0], 50, 0.0005)
         rows = zip(places, weights, strict=True)
         mass = np.array([np.histogram(row, edges, weights=weight)[0] for row, weight in rows])
         top = np.quantile(np.abs(mass).max(axis=1), 0.9)

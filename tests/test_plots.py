@@ -3,6 +3,7 @@
 import io
 import subprocess
 import sys
+import types
 
 import jax
 import jax.numpy as jnp
@@ -72,6 +73,14 @@ def test_particles_show_their_weighted_mass():
     edges, mass = mesh.get_coordinates()[:, 0, 1], mesh.get_array()[:, -1]
     mean = population.weights @ np.asarray(population.particles)
     assert mass @ (edges[1:] + edges[:-1]) / 2 / mass.sum() == pytest.approx(mean, abs=0.03)
+
+
+@pytest.mark.parametrize("values", [[1, 1 - 2e-16], [1e17, 1e17], [0, 0], [np.nan, np.inf]])
+def test_values_with_no_spread_can_be_drawn(values):
+    pytest.importorskip("matplotlib")
+    _, marginal = drawn(plots.traces(types.SimpleNamespace(draws=np.array([values], float))))
+    heights, edges, _ = marginal.patches[0].get_data()
+    assert heights @ np.diff(edges) == pytest.approx(np.isfinite(values).mean())
 
 
 def test_the_wrong_kind_of_result_is_refused():

@@ -6,6 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from pdjax.plots import bin_edges
+
 _MOST_PANELS = 12
 
 
@@ -56,9 +58,7 @@ def marginals(results: dict[str, Any]) -> Any:
     first = next(iter(clouds.values()))[0]
     for column, name in enumerate(names):
         panel = figure.add_subplot(down, across, column + 1)
-        values = first[np.isfinite(first[:, column]), column]
-        span = tuple(np.quantile(values, [0.0005, 0.9995])) if len(values) else (0, 1)
-        edges = np.histogram_bin_edges(values, 25, span)
+        edges = bin_edges(first[:, column], 25, 0.0005)
         for label, (points, weights) in clouds.items():
             mass = np.histogram(points[:, column], edges, weights=weights)[0]
             panel.stairs(mass / np.diff(edges), edges, label=label, linewidth=1.5)
