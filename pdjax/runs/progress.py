@@ -1,16 +1,28 @@
 """A progress line for terminals and notebooks, silent in logs."""
 
+import contextlib
 import sys
 import time
 from typing import Any
 
 _PAUSE = 0.1  # seconds between redraws
 _WIDTH = 24
+# From a stderr that is None or a logger's stand-in, that is broken, or that is closed.
+_UNUSABLE = (AttributeError, OSError, ValueError)
 
 
 def _is_watched() -> bool:
-    in_notebook = type(sys.stderr).__module__.startswith("ipykernel")
-    return in_notebook or (sys.stderr is not None and sys.stderr.isatty())
+    try:
+        return type(sys.stderr).__module__.startswith("ipykernel") or sys.stderr.isatty()
+    except _UNUSABLE:
+        return False
+
+
+def _write(text: str) -> None:
+    # A terminal or a pipe that has gone must not take the run with it.
+    with contextlib.suppress(*_UNUSABLE):
+        sys.stderr.write(text)
+        sys.stderr.flush()
 
 
 class Progress:
@@ -35,7 +47,7 @@ class Progress:
             filled = int(_WIDTH * min(done / total, 1))
             line += f" [{'#' * filled}{'.' * (_WIDTH - filled)}] {done / total:4.0%}"
         line += f" {now - self._started:.1f} s"
-        print("\r" + line.ljust(self._length), end="", file=sys.stderr, flush=True)
+        _write("\r" + line.ljust(self._length))
         self._drawn, self._label, self._length = now, label, len(line)
 
     def __enter__(self) -> "Progress":
@@ -43,4 +55,4 @@ class Progress:
 
     def __exit__(self, *exception: Any) -> None:
         if self._length:
-            print(file=sys.stderr, flush=True)
+            _write("\n")

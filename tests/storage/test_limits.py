@@ -142,3 +142,20 @@ def test_progress_shows_only_where_it_is_watched(kind, stream, progress, shown, 
     start.extend(5, progress=progress)
     text = sys.stderr.getvalue()
     assert ("100%" in text and text.count("\n") == 1) if shown else text == ""
+
+
+class HungUp(Terminal):
+    def write(self, text):
+        raise OSError(5, "Input/output error")
+
+
+class Logger:
+    def write(self, text):
+        raise AssertionError("a log gets no progress line")
+
+
+@pytest.mark.parametrize("stream", [HungUp, Logger])
+def test_a_run_outlives_its_stderr(stream, monkeypatch):
+    start = cases.short("sample")
+    monkeypatch.setattr(sys, "stderr", stream())
+    assert start.extend(5).draws["rate"].shape == (2, 105)
