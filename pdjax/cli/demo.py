@@ -25,7 +25,7 @@ def demo(seed: int, output: pathlib.Path | None) -> None:
         for name in ["sample", "scale"]:
             print(f"\npdjax.{name}")
             began = time.perf_counter()
-            results[name] = getattr(pdjax, name)(target, key=key, progress=True)
+            results[name] = getattr(pdjax, name)(target, key=key)
             print(report.describe(results[name], time.perf_counter() - began))
         report.marginals(results).savefig(folder / "posterior.png")
         print(f"\nBoth posteriors are drawn in {folder / 'posterior.png'}")

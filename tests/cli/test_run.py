@@ -122,7 +122,9 @@ def test_the_demo_in_its_own_process(tmp_path):
         cwd=tmp_path,
         env=inherited | homes | own,
         text=True,
+        stderr=subprocess.STDOUT,
     )
+    assert "100%" not in printed
     means = [float(line.split()[1]) for line in printed.splitlines() if line.startswith("distance")]
     assert len(means) == 2
     assert abs(means[0] - means[1]) < 0.0006  # a tenth of the posterior's sd
