@@ -32,6 +32,11 @@ def _write(path: pathlib.Path, text: str) -> None:
     path.write_text(text, encoding="utf-8")
 
 
+def _write_summary(folder: pathlib.Path, texts: list[str], doubts: list[str]) -> None:
+    if lines := [*texts, *(f"warning: {doubt}" for doubt in doubts)]:
+        _write(folder / "summary.txt", "\n".join([*lines, ""]))
+
+
 def _inputs(made: Any, config: Config) -> dict[str, Any]:
     """The sampler's arguments that come from the model's function."""
     if isinstance(made, tuple) and len(made) == 2:
@@ -80,7 +85,7 @@ def _describe(
 ) -> None:
     text = report.describe(result, seconds)
     print(text)
-    _write(folder / "summary.txt", "\n".join([text, *(f"warning: {d}" for d in doubts), ""]))
+    _write_summary(folder, [text], doubts)
     found = report.diagnostics(result) | {"seconds": seconds, "warnings": doubts}
     _write(folder / "diagnostics.json", json.dumps(found, indent=2) + "\n")
     report.marginals({sampler: result}).savefig(folder / "posterior.png")
@@ -94,11 +99,13 @@ def _is_from_pdjax(error: Exception) -> bool:
     return pathlib.Path(last).is_relative_to(pathlib.Path(pdjax.__file__).parent)
 
 
-def _experiment(config: Config, function: Callable[..., Any], folder: pathlib.Path) -> None:
+def _experiment(
+    config: Config, function: Callable[..., Any], folder: pathlib.Path, doubts: list[str]
+) -> None:
     _write(folder / _SETTINGS, as_text(config))
     text = function(folder=folder, key=jax.random.key(config.seed), **config.arguments)
+    _write_summary(folder, [] if text is None else [str(text)], doubts)
     if text is not None:
-        _write(folder / "summary.txt", f"{text}\n")
         print(text)
 
 
@@ -132,7 +139,7 @@ def _run(path: pathlib.Path, output: pathlib.Path | None, doubts: list[str]) -> 
             if key == "model":
                 _fit(config, function, folder, doubts)
             else:
-                _experiment(config, function, folder)
+                _experiment(config, function, folder, doubts)
         except BaseException as error:
             _record_failure(error, folder)
             raise

@@ -87,7 +87,8 @@ def test_nothing_is_overwritten(run, tmp_path, capsys):
     for taken in ["results/a", "results/a/own.txt", "results/a/own.txt/below"]:
         assert run(experiment + "[arguments]\ntext = 'third'", "--output", taken) == 2
     assert (tmp_path / "results/a/own.txt").read_text() == "default"
-    assert (tmp_path / "results/a-2/summary.txt").read_text() == "second in float64\n"
+    summary = (tmp_path / "results/a-2/summary.txt").read_text()
+    assert summary == "second in float64\nwarning: a doubt\n"
 
 
 def test_a_fault_in_the_users_code_keeps_its_traceback_and_its_files(run, tmp_path):
