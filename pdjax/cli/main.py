@@ -32,7 +32,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run one command. The code is 1 for a failed run, and 2 for a refused request."""
+    """Run one command. The code is 1 for a failed run, 2 for a refusal, and 130 for Ctrl-C."""
     given = _parser().parse_args(arguments)
     try:
         with reporting_warnings() as doubts:
@@ -46,7 +46,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("pdjax: interrupted", file=sys.stderr)
         return 130
-    return 0
+    # A sampler answers Ctrl-C with its draws and a warning, but a script must still stop.
+    return 130 if any(doubt.startswith("Interrupted") for doubt in doubts) else 0
 
 
 def program() -> int:

@@ -12,6 +12,7 @@ import pytest
 
 import pdjax
 from pdjax.cli.main import main
+from pdjax.runs.progress import Progress
 
 ROOT = pathlib.Path(__file__).parents[2]
 CODE = """
@@ -77,6 +78,16 @@ def test_a_failed_run_keeps_its_draws(run, tmp_path, capsys):
     assert "SamplingError" in (folder / "error.txt").read_text(encoding="utf-8")
     assert 0 < pdjax.load(folder / "partial.pdjax").draws["log_gamma"].size < 100_000
     assert not (folder / "result.pdjax").exists()
+
+
+def test_an_interrupted_run_is_written_but_does_not_succeed(run, tmp_path, monkeypatch):
+    def press(self, label, done=None, total=1):
+        if label == "sampling" and done > 0:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(Progress, "update", press)
+    assert run(ZIGZAG + "bound = 100") == 130
+    assert pdjax.load(tmp_path / "results/a/result.pdjax").diagnostics.stopped == "interrupt"
 
 
 def test_nothing_is_overwritten(run, tmp_path, capsys):
