@@ -28,7 +28,7 @@ def _settings(result: Any) -> str:
 
 def _extend(job: Job, result: Any, report: Any) -> list[dict[str, Any]]:
     """Time one whole call of `extend`, whose length pilot calls set."""
-    result = result.extend(2)  # whatever the first call imports or compiles
+    result = result.extend(20)  # whatever the first call imports or compiles
     count, spent = 2, 0.0
     while spent < job.seconds / 5 and count < _MOST_DRAWS / 5:
         count, watch = 3 * count, Stopwatch()

@@ -1,11 +1,13 @@
 """Checks on arguments, made before anything is compiled or allocated."""
 
+import contextlib
 import difflib
 import functools
 import inspect
 import math
 import numbers
 import os
+import pathlib
 from collections.abc import Callable, Iterable
 from typing import Any, ParamSpec, TypeVar
 
@@ -15,6 +17,8 @@ import numpy as np
 
 Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
+
+_CONTAINER_LIMITS = ["/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"]
 
 
 def suggest(word: str, valid: Iterable[str]) -> str:
@@ -73,11 +77,16 @@ def as_key(key: Any) -> jax.Array:
 
 
 def memory_limit() -> int:
-    """The most bytes that one array may take: a quarter of the machine's memory."""
+    """The most bytes that one array may take: a quarter of the machine's, or the container's."""
     try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") // 4
+        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError, OSError):
-        return 4 * 2**30
+        total = 16 * 2**30
+    for path in _CONTAINER_LIMITS:
+        # The file is absent, or holds "max", where there is no limit.
+        with contextlib.suppress(OSError, ValueError):
+            total = min(total, int(pathlib.Path(path).read_text()))
+    return total // 4
 
 
 def fits_in_memory(what: str, size: float, remedy: str) -> None:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from pdjax.core.checks import fits_in_memory
 from pdjax.core.randomness import integers
 
 _STEP = 2**20
@@ -40,6 +41,14 @@ class RowTable(NamedTuple):
 UNIFORM = RowTable(None, None)
 
 
+def check_row_count(count: int) -> None:
+    """Refuse more rows than a table can index, or memory can hold the table of."""
+    remedy = "Merge equal rows, with a column of counts that multiplies the log-likelihood."
+    if count > MOST_ROWS:
+        raise ValueError(f"At most {MOST_ROWS:,} rows can be subsampled; got {count:,}. {remedy}")
+    fits_in_memory(f"The table that draws {count:,} rows", 8 * count, remedy)
+
+
 def weighted_table(weights: np.ndarray) -> tuple[RowTable, float]:
     """A table for non-negative weights, and a number S such that pᵢ ≥ weightᵢ/S for every row.
 
@@ -47,8 +56,7 @@ def weighted_table(weights: np.ndarray) -> tuple[RowTable, float]:
     shape depends on the number of rows alone.
     """
     count = len(weights)
-    if count > MOST_ROWS:
-        raise ValueError(f"A row table holds at most {MOST_ROWS:,} rows; got {count:,}.")
+    check_row_count(count)
     total = float(weights.sum(dtype=np.float64))
     if not (0 < total < np.inf and weights.min() >= 0):
         raise ValueError("Row weights must be finite, not negative, and not all zero.")

@@ -48,6 +48,15 @@ class Limits:
             self.path = storage.destination(checkpoint, "checkpoint")
         self.every = checks.positive_number("checkpoint_every", checkpoint_every, allow_zero=True)
 
+    def for_new_run(self) -> "Limits":
+        """These limits, unless a new run would write over what an earlier one kept."""
+        if self.path is not None and self.path.exists() and self.path.stat().st_size:
+            raise ValueError(
+                f"The `checkpoint` {self.path} already exists, and a new run would replace it. "
+                "Go on from it with pdjax.load(path, target).extend(checkpoint=path), or delete it."
+            )
+        return self
+
     @property
     def may_stop(self) -> bool:
         """Whether the length asked for is only the most that the run may have."""

@@ -10,6 +10,7 @@ import numpy as np
 from pdjax.core import checks, hosts
 from pdjax.core.errors import warn
 from pdjax.estimators.options import Subsample
+from pdjax.estimators.row_table import check_row_count
 from pdjax.mcmc import dynamics as motion
 from pdjax.runs.limits import Limits
 from pdjax.runs.plan import Plan
@@ -128,7 +129,7 @@ def sample(
     Raises:
         SamplingError: if the run cannot be trusted. Its `partial` holds the draws so far.
     """
-    watch = Limits(target_ess, time_limit, checkpoint, checkpoint_every)
+    watch = Limits(target_ess, time_limit, checkpoint, checkpoint_every).for_new_run()
     chains = checks.count("chains", chains)
     draws = None if draws is None else checks.count("draws", draws)
     key_data = np.asarray(jax.random.key_data(checks.as_key(key)))
@@ -147,6 +148,8 @@ def sample(
         posterior = prepare(target, init, constraints)
         layout = posterior.layout
         draws = wanted_draws(draws, (chains, 0, layout.size), watch)
+        if settings.estimator != "full":
+            check_row_count(posterior.row_count)
         source = posterior.source
         if isinstance(settings.estimator, Subsample) and posterior.rows is None and source:
             raise ValueError(

@@ -131,7 +131,7 @@ def scale(
         A result with `expectation(f)`, `summary()`, `diagnostics`, `extend(time)`, the last
         `particles` and `weights`, and their `history`.
     """
-    watch = Limits(target_ess, time_limit, checkpoint, checkpoint_every)
+    watch = Limits(target_ess, time_limit, checkpoint, checkpoint_every).for_new_run()
     options = read_options(
         operator=operator,
         proposal=proposal,

@@ -16,7 +16,8 @@ def _cell(column: str, value: float, spread: float) -> str:
         return f"{value:.3f}"
     # Enough digits to tell a location from its neighbours, however narrow the posterior.
     wide = np.isfinite(value) and 0 < spread < abs(value)
-    return f"{value:.{3 + (int(np.ceil(np.log10(abs(value) / spread))) if wide else 0)}g}"
+    extra = int(np.ceil(np.log10(abs(value)) - np.log10(spread))) if wide else 0
+    return f"{value:.{min(3 + extra, 16)}g}"
 
 
 class Summary(Mapping[str, np.ndarray]):

@@ -1,13 +1,17 @@
 """Rows are drawn with exactly the probabilities that the estimators divide by."""
 
+import types
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
 
-from pdjax.core import randomness
+import pdjax
+from pdjax.core import checks, randomness
 from pdjax.estimators import row_table
+from pdjax.runs import chains
 
 KEY = jax.random.key(0)
 
@@ -50,3 +54,26 @@ def test_bits_that_are_all_zero_give_no_zero_and_no_infinity(monkeypatch):
     uniform = randomness.uniform(KEY, (2,), jnp.float32)
     exponential = randomness.exponential(KEY, (2,), jnp.float32)
     assert np.all((uniform > 0) & (uniform < 1) & (exponential > 0) & np.isfinite(exponential))
+
+
+def test_the_hosts_noise_never_rounds_to_zero_or_one():
+    ends = np.array([0, 1e-300, 1 - 2.0**-53])
+    stream = types.SimpleNamespace(
+        integers=np.random.default_rng(0).integers,
+        standard_exponential=lambda size: ends,
+        random=lambda size: ends,
+    )
+    noise = chains._noise(stream, 3, np.float32)
+    assert np.all((noise.uniform > 0) & (noise.uniform < 1) & (noise.exponential > 0))
+
+
+def test_too_many_rows_are_refused_before_any_pass(monkeypatch, tmp_path):
+    model = pdjax.Model(lambda x: -(x**2), lambda x, y: x * y, np.zeros(10**6))
+    monkeypatch.setattr("pdjax.core.rows.Rows.map", None)
+    (tmp_path / "limit").write_text(f"{2**24}\n")
+    monkeypatch.setattr(checks, "_CONTAINER_LIMITS", [tmp_path / "absent", tmp_path / "limit"])
+    with pytest.raises(ValueError, match="table that draws 1,000,000 rows"):
+        pdjax.sample(model, 0.0, key=KEY)
+    monkeypatch.setattr(row_table, "MOST_ROWS", 999_999)
+    with pytest.raises(ValueError, match="At most 999,999 rows"):
+        pdjax.sample(model, 0.0, key=KEY)

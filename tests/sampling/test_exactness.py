@@ -94,6 +94,7 @@ def log_speed(z):
     [
         pdjax.mcmc.zigzag(flip_rate=0.3, directions=[[1, 0], [0.6, 0.8], [-0.6, 0.8]]),
         pdjax.mcmc.reflection(refresh_period=1.3),
+        pdjax.mcmc.boomerang(refresh_period=np.pi / 2),
         pdjax.mcmc.forward_event_chain(velocities="sphere", renewal=0.2),
         pdjax.mcmc.variable_speed(log_speed),
         slow(pdjax.mcmc.bouncy_particle(velocities="sphere")),

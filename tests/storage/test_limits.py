@@ -116,6 +116,15 @@ def test_bad_limits_are_refused(option):
             run(**option)
 
 
+def test_a_new_run_never_replaces_a_checkpoint(tmp_path):
+    path = tmp_path / "run"
+    path.write_bytes(b"an earlier run")
+    for run in (cases.sample, cases.scale):
+        with pytest.raises(ValueError, match="already exists"):
+            run(checkpoint=path)
+    assert path.read_bytes() == b"an earlier run"
+
+
 class Terminal(io.StringIO):
     def isatty(self):
         return True
