@@ -11,7 +11,7 @@ from pdjax.bounds.graph import Graph, Node, arrange, leaf, make, view, walk
 from pdjax.bounds.patterns import algebra, recognise, sums
 from pdjax.bounds.patterns.building import build
 
-_PATTERNS = (sums.softplus_sum, algebra.complement)
+_PATTERNS = (sums.softplus_sum, algebra.complement, algebra.total_of_shares)
 
 
 def _explain(graph: Graph, call: Node) -> Sequence[Node] | None:
@@ -35,12 +35,13 @@ def _log_of_complement(node: Node, names: set[str]) -> Node | None:
 
 
 def mend(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The same function of (position, *args), with two expressions respelled for autodiff.
+    """The same function of (position, *args), with three expressions respelled for autodiff.
 
     max(x, 0) + log1p(exp(-|x|)) is smooth, and `enclose` bounds it so. But at x = 0 exactly,
     autodiff combines one-sided derivatives and returns 0, not 1/2: it becomes softplus(x).
     And 1 - p loses every digit as a logistic or normal probability p(x) nears 1: it becomes
-    p(-x). A function with neither is called as it is.
+    p(-x). A sum of normalised shares becomes exactly 1, so that a test of the simplex can fail
+    neither by rounding nor in the bounds. A function with none of these is called as it is.
     """
 
     def mended(position: Any, *args: Any) -> Any:

@@ -1,6 +1,6 @@
 """Expressions that use one value twice, which interval arithmetic alone takes for two values."""
 
-from pdjax.bounds.graph import View, view
+from pdjax.bounds.graph import View, arrange, make, view
 from pdjax.bounds.patterns.building import build, orders, same
 from pdjax.bounds.patterns.units import unit
 
@@ -91,3 +91,28 @@ def whole(x: View, names: set[str]) -> View | None:
         return None
     p, q = (view(part, x.axes) for part in pair.inputs)
     return build("add", 1.0, build("mul", 0.0, p)) if _sum_to_one(p, q) else None
+
+
+def total_of_shares(x: View, names: set[str]) -> View | None:
+    """sum(u / sum(u)) or sum(exp(a - log(sum(exp(a))))), which a Dirichlet compares with 1."""
+    if x.op != "reduce_sum" or len(x.node.params["axes"]) != 1:
+        return None
+    (shares,), (axis,) = x.node.inputs, x.node.params["axes"]
+    p = view(shares)
+    ratio = p.inside("exp") or p
+    if (p.op, ratio.op) not in (("div", "div"), ("exp", "sub")):
+        return None
+    top, bottom = ratio.operands()
+    total = bottom if p.op == "div" else bottom.inside("log")
+    if total is None or total.op != "reduce_sum" or len(total.node.params["axes"]) != 1:
+        return None
+    (terms,), (summed,) = total.node.inputs, total.node.params["axes"]
+    if axis in total.axes or terms.shape[summed] != shares.shape[axis]:
+        return None
+    term = view(terms, (*total.axes[:summed], axis, *total.axes[summed:]))
+    if top != (term if p.op == "div" else term.inside("exp")):
+        return None
+    # Shares that are NaN still make the sum NaN.
+    zeros = arrange(build("mul", 0.0, p), shares.shape)
+    zero = make(x.op, x.node.apply, [zeros], x.node.shape, x.node.dtype, **x.node.params)
+    return build("add", 1.0, view(zero))
