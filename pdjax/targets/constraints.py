@@ -113,6 +113,12 @@ def spread(constraints: Any, position: Any, where: str = "") -> list[Constraint]
                 "of an array, make that part its own entry of `init`."
             )
         constraints = jax.tree.leaves(constraints, is_leaf=lambda node: node is not constraints)
+    elif isinstance(position, Mapping) and not isinstance(constraints, Mapping):
+        # JAX sorts a dict's keys, so entries would not meet in the order that they were written.
+        raise TypeError(
+            f"`init{where}` is a dict, so `constraints{where}` must be one too, such as "
+            f"{{{next(iter(position), 'name')!r}: pdjax.positive}}; got {constraints!r}."
+        )
     if isinstance(constraints, Mapping):
         keys = [
             getattr(path[0], "key", getattr(path[0], "name", index))

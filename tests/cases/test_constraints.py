@@ -46,3 +46,9 @@ def test_a_dirichlet_prior_on_shares_is_smooth(shares):
 )
 def test_only_a_sum_of_whole_shares_becomes_one(total):
     np.testing.assert_allclose(run(mend(total), np.exp(SQUARE)), run(total, np.exp(SQUARE)), 1e-6)
+
+
+def test_a_list_of_constraints_for_a_dict_is_refused():
+    # In JAX's sorted order this would make `mu` positive, and leave `sigma` free.
+    with pytest.raises(TypeError, match="must be one too"):
+        pdjax.find_mode(jnp.sum, {"sigma": 1.0, "mu": 1.0}, constraints=[pdjax.positive, None])
