@@ -13,7 +13,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from pdjax.core import mesh
 
 _MOST_PROGRAMS = 64
-_LARGEST_FUSED = 2**18  # floating-point operations in one pass over the program
+_LARGEST_FUSED = 2**20  # floating-point operations in one pass over the program
 # XLA cannot emit these inside a single CPU kernel.
 _NEEDS_RUNTIME = ("custom_call", "scatter", "sort", "fft", "top_k", "convolution", "rng_bit")
 
