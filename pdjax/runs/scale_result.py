@@ -32,6 +32,8 @@ _BURN_IN = 0.2  # of the whole run
 _MEMORY = 6.0  # three correlation times of a whitened Gaussian
 _SURPRISE = 5.0  # standard errors
 _FEW_FAMILIES = 8.0
+_POWER_TAIL = 4.5  # at 4 and below, the estimate of a variance has no variance of its own
+_STRETCH = 4.0
 _AT_ONCE = 2**22  # numbers in a batch of positions
 
 
@@ -276,13 +278,36 @@ class ScaleResult:
             scores.append(np.max(np.abs(means[0] - means[1]) / np.sqrt(variance + 1e-300)))
         return float(np.max(scores)), int(np.argmax(scores))
 
-    def _tail_index(self) -> tuple[float, int]:
-        """The least α for which a coordinate's tail looks like x^(-α), and that coordinate."""
-        count = len(self._shares)
-        steps = np.arange(0, count, -(-count * self._shares.shape[1] // 2**15))
-        weight = np.abs(self._shares[steps]).ravel()
-        position = self.record.position[self._first + steps].reshape(len(weight), -1)
-        return tail_index(position, weight)
+    def _thinned(self) -> tuple[np.ndarray, np.ndarray]:
+        """Positions and |w| at evenly spaced checkpoints after burn-in: about 2¹⁵ particles."""
+        stride = -(-self._shares.size // 2**15)
+        return self.record.position[self._first :: stride], np.abs(self._shares[::stride])
+
+    def _heavy_tail(self) -> tuple[float, int] | None:
+        """The α of a tail like x^(-α) that is too heavy for a diffusion, and its coordinate."""
+        position, weight = self._thinned()
+        position, weight = position[weight > 0], weight[weight > 0]
+        seen = tail_index(position, weight)
+        if seen[0] < HEAVY_TAIL:
+            return seen
+        # Quantiles cannot tell a milder power from an exponential tail, and the particles cut it
+        # short. So the density itself is read, beyond the outermost of them.
+        offset = position - np.median(position, axis=0)
+        ends = np.concatenate([offset.argmin(axis=0), offset.argmax(axis=0)])
+        axes = np.arange(len(ends)) % position.shape[1]
+        # A Gaussian's extremes are within 4.5 of these units, and need no pass over the data.
+        beyond = np.abs(offset[ends, axes]) - 4.5 * np.quantile(np.abs(offset), 0.8, axis=0)[axes]
+        chosen = np.argsort(-beyond)[: min(8, np.sum(beyond > 0))]
+        if len(chosen) == 0:
+            return None
+        ends, axes = ends[chosen], axes[chosen]
+        outer = position[ends]
+        outer[np.arange(len(ends)), axes] += (_STRETCH - 1) * offset[ends, axes]
+        points = self.kernel.setup.place.frame.to_free(np.concatenate([position[ends], outer]))
+        near, far = self.kernel.posterior.values(points).reshape(2, -1)
+        index = np.where(np.isfinite(far), (far - near) / math.log(_STRETCH) - 1, np.inf)
+        least = np.argmin(index)
+        return (max(index[least], 0), int(axes[least])) if index[least] < _POWER_TAIL else None
 
     def review(self) -> None:
         """Warn if the population has collapsed, is still drifting, or is not at the target."""
@@ -314,9 +339,9 @@ class ScaleResult:
         decay, error = self._decay()
         allowed = (0.01 + 10 / size) / self.kernel.setup.place.unit
         excess = (abs(decay) - _SURPRISE * error) / allowed
-        tail, heaviest = self._tail_index()
         names = self.kernel.posterior.layout.free_names
-        if tail < HEAVY_TAIL:
+        if heavy := self._heavy_tail():
+            tail, heaviest = heavy
             warn(
                 f"The tail of {names[heaviest]} is very heavy, like x^(-{tail:.1f}), or holds "
                 "another mode. Diffusions barely reach its far end, so means and spreads may be "

@@ -102,6 +102,17 @@ def test_a_collapsed_population_is_warned_of():
         pdjax.scale(log_gamma, jnp.zeros(20), key=KEY, particles=64, time=20, operator="killed")
 
 
+def test_a_power_tail_that_spoils_the_variance_is_warned_of():
+    def student(degrees):
+        value = jnp.asarray(degrees)
+        return lambda x: -(value + 1) / 2 * jnp.log1p(x**2 / value)
+
+    with pytest.warns(SamplingWarning, match=r"very heavy, like x\^\(-(2.9|3.0)\)"):
+        pdjax.scale(student(3.0), 0.1, key=KEY, time=50)
+    value, error = pdjax.scale(student(6.0), 0.1, key=KEY, time=50).expectation(jnp.square)
+    assert abs(value - 1.5) < 4 * error
+
+
 @slow
 def test_cauchy_tails_are_warned_of():
     with pytest.warns(SamplingWarning, match="very heavy"):
