@@ -53,3 +53,21 @@ def effective_families(weights: np.ndarray, parents: np.ndarray) -> float:
         family = family[step]
     totals = np.bincount(family, np.abs(weights))
     return float(totals.sum() ** 2 / np.sum(totals**2))
+
+
+def greatest_variance(position: np.ndarray, weight: np.ndarray) -> float:
+    """The variance along the widest direction, which sets how long a diffusion remembers.
+
+    `position` has shape (checkpoints, N, d), and `weight` is not negative. Half of the particles
+    choose the direction and the rest measure it, or noise in many dimensions would inflate it.
+    """
+    weight = (weight / weight.sum(axis=1, keepdims=True)).astype(position.dtype)[..., None]
+    position = np.where(weight > 0, position, 0)
+    offset = np.sqrt(weight) * (position - np.sum(weight * position, axis=1, keepdims=True))
+    half, size = position.shape[1] // 2, position.shape[2]
+    first, second = offset[:, :half].reshape(-1, size), offset[:, half:].reshape(-1, size)
+    direction = np.random.default_rng(0).standard_normal(size).astype(position.dtype)
+    for _ in range(12):
+        direction = (first @ direction) @ first
+        direction /= np.linalg.norm(direction) or 1
+    return float(np.sum((second @ direction) ** 2) / (weight[:, half:].sum() or 1))

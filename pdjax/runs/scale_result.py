@@ -19,7 +19,12 @@ from pdjax.runs.diagnostics import Diagnostics
 from pdjax.runs.limits import Limits, Stage
 from pdjax.runs.progress import Progress
 from pdjax.runs.scale_driver import Record, check_size, checkpoints, drive, whole_checkpoints
-from pdjax.runs.scale_errors import effective_families, family_variance, series_variance
+from pdjax.runs.scale_errors import (
+    effective_families,
+    family_variance,
+    greatest_variance,
+    series_variance,
+)
 from pdjax.runs.scale_kernel import ScaleKernel, State
 from pdjax.runs.scale_smoothness import refuse_roughness
 from pdjax.runs.storage_particles import pack_history, pack_population
@@ -30,6 +35,7 @@ from pdjax.targets.layout import element_names
 
 _BURN_IN = 0.2  # of the whole run
 _MEMORY = 6.0  # three correlation times of a whitened Gaussian
+_SETTLING = 10.0  # the time to spread out, in units of the greatest variance
 _SURPRISE = 5.0  # standard errors
 _FEW_FAMILIES = 8.0
 _POWER_TAIL = 4.5  # at 4 and below, the estimate of a variance has no variance of its own
@@ -96,10 +102,17 @@ class ScaleResult:
         burn_in = _BURN_IN * self.time if burn_in is None else burn_in
         return min(math.floor(burn_in / self.settings["spacing"] + 1e-9), count - 1)
 
+    @functools.cached_property
+    def _unforeseen_variance(self) -> float:
+        """The particles' greatest variance, if the frame allows for under half of it, else 0."""
+        variance = greatest_variance(*self._thinned())
+        return variance if variance > 2 * self.kernel.setup.place.slowest else 0.0
+
     @property
     def _span(self) -> int:
         """The checkpoints in one block of `family_variance`."""
-        memory = _MEMORY * self.kernel.setup.place.slowest / self.settings["spacing"]
+        slowest = self._unforeseen_variance or self.kernel.setup.place.slowest
+        memory = _MEMORY * slowest / self.settings["spacing"]
         return math.ceil(max(memory, (len(self.record.parents) - self._first) / 12))
 
     @property
@@ -363,6 +376,14 @@ class ScaleResult:
             if excess > 4 and self.settings["automatic"]:
                 raise SamplingError(message, self)
             warn(message)
+        elif self.time < _SETTLING * self._unforeseen_variance:
+            # The two halves of such a run are too noisy to show that it is still spreading.
+            warn(
+                "The target is much wider than the approximation that set the unit of time, so "
+                "the particles may still be spreading, and spreads may be too small. Raise `time` "
+                f"to at least {_SETTLING * self._unforeseen_variance:.0f}, or `extend` the run; or "
+                "rescale the widest parameters, or use `sample`."
+            )
 
     @checks.known_options
     def extend(

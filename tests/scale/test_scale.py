@@ -12,6 +12,8 @@ from scipy import special, stats
 import pdjax
 from pdjax import datasets
 from pdjax.runs import scale_kernel
+from pdjax.targets.frame import Frame
+from pdjax.targets.mode import Laplace
 
 KEY = jax.random.key(0)
 slow = pytest.mark.slow
@@ -196,6 +198,19 @@ def test_standard_errors_match_the_spread_over_seeds():
     assert low < np.sum((value / error) ** 2) < high
     # Treating the 16 kept checkpoints as independent would halve the errors.
     assert error.mean() > 1.7 / np.sqrt(16 * 1024)
+
+
+def test_a_frame_that_is_too_narrow_keeps_errors_honest_and_is_warned_of(monkeypatch):
+    # A funnel gets unit scales, whatever its widths. This is a cheap stand-in for one.
+    unit = Laplace(Frame(np.zeros(1, np.float32), np.ones((1, 1), np.float32)), False, False)
+    monkeypatch.setattr(scale_kernel, "laplace", lambda _: unit)
+    with pytest.warns(pdjax.SamplingWarning, match="much wider"):
+        early = pdjax.scale(normal(0, 5), 1.0, key=KEY, operator="langevin", particles=256)
+    result = early.extend(300)
+    assert errors(result, jnp.square, 25) < 4
+    # This is an OU process that forgets at rate 1/50, averaged over a time of 320.
+    exact = np.sqrt(25 * 100 / 320 * (1 + np.expm1(-6.4) / 6.4) / 256)
+    assert result.expectation(lambda x: x).standard_error > 0.85 * exact
 
 
 def test_a_far_population_is_warned_of_until_it_settles():
