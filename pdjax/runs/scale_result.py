@@ -26,6 +26,7 @@ from pdjax.runs.scale_errors import (
     series_variance,
 )
 from pdjax.runs.scale_kernel import ScaleKernel, State
+from pdjax.runs.scale_setup import smooth_within
 from pdjax.runs.scale_smoothness import refuse_roughness
 from pdjax.runs.storage_particles import pack_history, pack_population
 from pdjax.runs.storage_target import check_precision, pack_target
@@ -231,6 +232,15 @@ class ScaleResult:
         index = np.unravel_index(np.argmax(squares), squares.shape)
         return math.sqrt(squares[index]), kept[index]
 
+    @functools.cached_property
+    def _strayed(self) -> bool:
+        """Whether the particles went where smoothness cannot be proved."""
+        distance, setup = self._farthest[0], self.kernel.setup
+        if distance <= setup.proved_radius:
+            return False
+        # The next ball of set-up is eight times as wide, and may have failed by overflow alone.
+        return not smooth_within(self.kernel.posterior, setup.place, 1.1 * distance)
+
     def _search_new_ground(self) -> None:
         """Refuse a kink or a jump among particles that went farther than set-up looked."""
         (distance, particle), setup = self._farthest, self.kernel.setup
@@ -249,7 +259,7 @@ class ScaleResult:
         record, setup = self.record, self.kernel.setup
         notes, source = self.settings.get("notes", ()), self.kernel.posterior.source
         moves, events, rows_read, lanes = map(int, record.counts.sum(axis=0))
-        if strayed := setup.certified and self._farthest[0] > setup.proved_radius:
+        if strayed := setup.certified and self._strayed:
             notes = *notes, "The particles went beyond the ball on which smoothness is proved."
         return ScaleDiagnostics(
             certified=setup.certified and not strayed and self.settings.get("certified", True),

@@ -79,9 +79,9 @@ def _place(posterior: Posterior, laplace: Laplace, centre: Any, whiten: bool) ->
     return Place(frame, float(spread[-1]) ** 2, float(spread[0]) ** 2, offset)
 
 
-def _prove(posterior: Posterior, place: Place, order: int, weighted: bool) -> Proof:
-    size = posterior.layout.size
-    radii = place.offset + _LADDER * (math.sqrt(size) + 5) * math.sqrt(place.slowest)
+def _prove(
+    posterior: Posterior, place: Place, radii: np.ndarray, order: int, weighted: bool
+) -> Proof:
     prior, rows, switches, obstacle = None, None, np.zeros(len(radii), bool), ""
     try:
         prior, switches = bound_prior(posterior, place.frame, radii)
@@ -109,6 +109,13 @@ def _smooth_radii(laplace: Laplace, proof: Proof) -> tuple[float, float]:
     if proof.total is not None:
         proved = float(proof.radii[(proof.total.kink == 0) & ~proof.switches].max(initial=0))
     return proved, max(proved, float(proof.radii[_checked_rung(laplace)]))
+
+
+def smooth_within(posterior: Posterior, place: Place, radius: float) -> bool:
+    """Whether the density is proved smooth on a ball that lies between the rungs of set-up."""
+    # As many radii as the ladder has, so that its compiled bounds serve again.
+    proof = _prove(posterior, place, np.full(len(_LADDER), radius), 2, False)
+    return proof.total is not None and proof.total.kink[0] == 0 and not proof.switches[0]
 
 
 def _smoothness(posterior: Posterior, laplace: Laplace, proof: Proof) -> tuple[bool, str]:
@@ -265,7 +272,8 @@ def set_up(posterior: Posterior, laplace: Laplace, centre: Any, options: Options
     name = asked if asked != "auto" else "cv2" if count > _FEW_ROWS else "full"
     order = 2 if name == "full" else Subsample(name).order
     place = _place(posterior, laplace, centre, options.whiten)
-    proof = _prove(posterior, place, order, name != "full" and not options.uniform_rows)
+    balls = place.offset + _LADDER * (math.sqrt(size) + 5) * math.sqrt(place.slowest)
+    proof = _prove(posterior, place, balls, order, name != "full" and not options.uniform_rows)
     if proof.obstacle:
         check_derivatives(posterior, laplace.frame, 2)
     smooth, note = _smoothness(posterior, laplace, proof)

@@ -1,5 +1,6 @@
 """`scale` against closed forms, quadrature and outside references."""
 
+import dataclasses
 import json
 
 import jax
@@ -48,6 +49,12 @@ def test_the_default_is_right_where_the_ou_proposal_is_wrong():
     quantiles = stats.loggamma.ppf([0.05, 0.5, 0.95], 1)
     np.testing.assert_allclose([row["q05"], row["q50"], row["q95"]], quantiles, atol=0.15)
     assert row["ess"] > 3000
+    # Set-up proves a radius of 15. Past 88, exp overflows and nothing can be proved.
+    for distance, certified in (30, True), (200, False):
+        position = result.record.position.copy()
+        position[-1, 0] = -distance
+        moved = dataclasses.replace(result, record=result.record._replace(position=position))
+        assert moved.diagnostics.certified == certified
 
 
 @slow
