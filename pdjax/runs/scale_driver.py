@@ -100,6 +100,11 @@ def _failure(kernel: ScaleKernel, info: StepInfo) -> Failure | None:
         where = f", with a particle at {kernel.posterior.layout.describe(free)}"
     if now.status == Status.NOT_FINITE and callable(kernel.setup.options.rate):
         cause += ". `rate` must return a finite number above zero"
+    elif now.status == Status.NOT_FINITE and now.log_weight.dtype == np.float32:
+        cause += (
+            ". In float32 a second derivative can overflow by itself, as that of log x does below "
+            "5e-20: use float64, or write the density in terms of log x"
+        )
     if now.status == Status.OUT_OF_BUDGET:
         cause = (
             "it needed too many events between two checkpoints. Shorten `spacing`, reparameterise "

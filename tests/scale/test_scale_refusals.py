@@ -77,6 +77,13 @@ def test_a_falling_sign_ratio_is_warned_of_and_then_refused():
     assert 0 < ratio[-1] < ratio[0] < 1
 
 
+def test_an_overflow_of_the_second_derivative_points_to_float64():
+    # Gamma(0.3, 1) has mass where 1/x² overflows. Starting near there saves a long wait.
+    options = {"constraints": pdjax.positive, "initial_particles": np.full(64, 2e-19)}
+    with pytest.raises(SamplingError, match="e-20.*use float64"):
+        pdjax.scale(lambda x: -0.7 * jnp.log(x) - x, 1.0, key=KEY, **options)
+
+
 @slow
 def test_a_rate_that_is_not_positive_is_refused():
     with pytest.raises(SamplingError, match="`rate` must return"):
