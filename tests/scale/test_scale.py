@@ -124,6 +124,13 @@ def test_positive_weights_are_right_on_a_plain_density():
     assert log_gamma_errors(result).max() < 4 < errors(result, lambda x: x, 0)
 
 
+def test_auto_turns_to_positive_weights_if_the_pilot_loses_its_signs(monkeypatch):
+    monkeypatch.setattr("pdjax.runs.scale.tune", lambda *args: (args[2], args[3], False))
+    result = pdjax.scale(log_gamma, 0.0, key=KEY, time=20)
+    assert result.history.weights.min() >= 0 and result.diagnostics.weights == "positive"
+    assert log_gamma_errors(result).max() < 4
+
+
 @slow
 def test_positive_weights_match_quadrature_with_subsampling(skewed):
     options = {"weights": "positive", "estimator": "cv2", "time": 20, "particles": 512}
