@@ -77,6 +77,7 @@ def test_a_falling_sign_ratio_is_warned_of_and_then_refused():
     assert 0 < ratio[-1] < ratio[0] < 1
 
 
+@slow
 def test_an_overflow_of_the_second_derivative_points_to_float64():
     # Gamma(0.3, 1) has mass where 1/x² overflows. Starting near there saves a long wait.
     options = {"constraints": pdjax.positive, "initial_particles": np.full(64, 2e-19)}
