@@ -66,7 +66,7 @@ def greatest_variance(position: np.ndarray, weight: np.ndarray) -> float:
     offset = np.sqrt(weight) * (position - np.sum(weight * position, axis=1, keepdims=True))
     half, size = position.shape[1] // 2, position.shape[2]
     first, second = offset[:, :half].reshape(-1, size), offset[:, half:].reshape(-1, size)
-    direction = np.random.default_rng(0).standard_normal(size).astype(position.dtype)
+    direction = np.random.default_rng(0).standard_normal((size,)).astype(position.dtype)
     for _ in range(12):
         direction = (first @ direction) @ first
         direction /= np.linalg.norm(direction) or 1
