@@ -51,6 +51,17 @@ class RowBounds(NamedTuple):
 
 _HEAVIEST = 1024
 _FLOOR = 0.05  # of the mean weight: a row that is flat on one ball need not be on the next
+# Outer balls are seldom visited, but rows that grow fast there must be drawn more often. So a
+# row's weight has this much of its bound on the third ball, up to a share of the whole weight.
+_GUARD, _MOST_GUARDED = 0.02, 0.3
+
+
+class _Weighting(NamedTuple):
+    """A row's weight is `floor`, plus if `tilted` its first ball's bound and `guard` its third."""
+
+    floor: Any
+    guard: Any
+    tilted: Any
 
 
 class _Balls(NamedTuple):
@@ -108,7 +119,7 @@ def _bound_prior(potential: Potential, frame: Frame, radii: Any, *settings: Any)
 
 @functools.partial(jax.jit, static_argnames="sparing")
 def _bound_chunk(
-    chunk: Chunk, potential: Potential, floor: Any, tilt: Any, *settings: Any, sparing: bool = False
+    chunk: Chunk, potential: Potential, weighting: _Weighting, *settings: Any, sparing: bool = False
 ) -> Any:
     row, live, (frame, radii, *rest, emphasis) = potential.row, chunk.weight > 0, settings
     assert row is not None
@@ -121,10 +132,9 @@ def _bound_chunk(
 
     balls = _sparingly(prove, radii, live) if sparing else prove(radii)
     sizes, switches = jax.vmap(lambda ball: _sizes(ball, radii, *rest))(balls)
-    # Outer balls are seldom visited, but rows that grow fast there must be drawn more often.
     outer = sizes.edge[:, min(2, sizes.edge.shape[1] - 1)]
-    natural = sizes.edge[:, 0] + 0.02 * jnp.where(jnp.isfinite(outer), outer, 0)
-    weight = jnp.where(tilt, natural, 0) + floor
+    natural = sizes.edge[:, 0] + weighting.guard * jnp.where(jnp.isfinite(outer), outer, 0)
+    weight = jnp.where(weighting.tilted, natural, 0) + weighting.floor
     stacked = jnp.where(live[:, None, None], jnp.stack(sizes, axis=1), 0)
     ratio = jnp.where(stacked < jnp.inf, stacked / weight[:, None, None], jnp.inf)
     switches = jnp.any(switches & live[:, None], axis=0)
@@ -140,6 +150,29 @@ def _settings(posterior: Posterior, frame: Frame, radii: np.ndarray, order: int)
     return frame.rounded(dtype), np.asarray(radii, dtype), np.int32(order), dtype.type(grain)
 
 
+def _uniform(dtype: Any) -> _Weighting:
+    return _Weighting(dtype.type(1), dtype.type(_GUARD), False)
+
+
+def _weighting(bound: Any, pilot: Chunk, posterior: Posterior, settings: Any) -> _Weighting:
+    """Weights that suit the rows of a pilot. Only the cost rests on them."""
+    number = posterior.layout.dtype.type
+
+    def typical(guard: float) -> float:
+        trial = _Weighting(number(1), number(guard), True)
+        seen = np.asarray(bound(pilot, posterior.potential, trial, *settings)[0], np.float64)
+        seen = np.sort(seen[np.isfinite(seen) & (seen > 0)])
+        # Trimmed, so that nothing hangs on whether the pilot met a rare, heavy row.
+        return seen[: int(0.99 * len(seen)) + 1].mean() if len(seen) else 0.0
+
+    inner, guard = typical(0), _GUARD
+    added = typical(guard) - inner
+    if added > _MOST_GUARDED * inner > 0:
+        guard, added = guard * _MOST_GUARDED * inner / added, _MOST_GUARDED * inner
+    floor = max(_FLOOR * (inner + added), 1e-12 / posterior.row_count)
+    return _Weighting(number(floor), number(guard), True)
+
+
 def bound_prior(posterior: Posterior, frame: Frame, radii: np.ndarray) -> tuple[Sizes, np.ndarray]:
     """The prior's bounds on each ball, and where its continuity is unproved."""
     sizes, switches = _bound_prior(posterior.potential, *_settings(posterior, frame, radii, 1))
@@ -150,8 +183,8 @@ def bound_chunk(
     posterior: Posterior, frame: Frame, radii: np.ndarray, chunk: Chunk
 ) -> tuple[Sizes, np.ndarray]:
     """`bound_prior` for the sum of some rows."""
-    one, settings = posterior.layout.dtype.type(1), _settings(posterior, frame, radii, 1)
-    _, _, total, switches = _bound_chunk(chunk, posterior.potential, one, False, *settings, None)
+    weighting, settings = _uniform(posterior.layout.dtype), _settings(posterior, frame, radii, 1)
+    _, _, total, switches = _bound_chunk(chunk, posterior.potential, weighting, *settings, None)
     return Sizes(*np.asarray(total, np.float64)), np.asarray(switches)
 
 
@@ -180,17 +213,16 @@ def bound_rows(
     assert rows is not None
     settings = *_settings(posterior, frame, radii, order), emphasis
     without = np.zeros(0, int) if without is None else without
-    floor, bound = dtype.type(1), _bound_tall_chunk if rows.count > VERY_TALL else _bound_chunk
+    weighting, bound = (
+        _uniform(dtype),
+        _bound_tall_chunk if rows.count > VERY_TALL else _bound_chunk,
+    )
     if weighted:
         index = np.linspace(0, rows.count - 1, rows.chunk_size).astype(int)
         pilot = Chunk(rows.take(index), (~np.isin(index, without)).astype(dtype))
-        seen = np.asarray(bound(pilot, posterior.potential, floor, True, *settings)[0])
-        seen = np.sort(seen[np.isfinite(seen) & (seen > 0)])
-        # Trimmed, so that the floor does not hang on whether the pilot met a rare, heavy row.
-        typical = seen[: int(0.99 * len(seen)) + 1].mean() if len(seen) else 0
-        floor = dtype.type(max(_FLOOR * typical, 1e-12 / rows.count))
+        weighting = _weighting(bound, pilot, posterior, settings)
 
-    parts = rows.map(bound, posterior.potential, floor, weighted, *settings, without=without)
+    parts = rows.map(bound, posterior.potential, weighting, *settings, without=without)
     weights = np.empty(rows.chunk_count * rows.chunk_size, np.float32)
     ratio, total = np.zeros((2, len(Sizes._fields), len(radii)))
     switches, heaviest = np.zeros(len(radii), bool), np.zeros(0, int)
@@ -212,7 +244,7 @@ def bound_rows(
     if not np.isfinite(remaining[0]):
         table, ratio = None, np.full_like(ratio, np.inf)
     elif weighted:
-        weights += floor
+        weights += weighting.floor
         weights[without] = 0
         table, mass = weighted_table(weights)
     # The margin covers the weights' rounding to float32.

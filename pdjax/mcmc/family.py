@@ -109,11 +109,13 @@ def forward_event_chain(*, velocities: str = "gaussian", renewal: float = 0.0) -
 @functools.cache
 def _forward(law: Callable[[jax.Array, jax.Array], jax.Array], renewal: float) -> Dynamics:
     def jump(key: jax.Array, position: Any, velocity: jax.Array, gradient: Any) -> jax.Array:
-        speed_key, coin_key, fresh_key = jax.random.split(key, 3)
         normal, size, dtype = _unit(gradient), len(velocity), velocity.dtype
         if size == 1 and law is _sphere:
             return -normal
         rest = velocity - along(velocity, normal) * normal
+        if law is _gaussian and renewal == 0:
+            return rest - jnp.sqrt(2 * randomness.exponential(key, (), dtype)) * normal
+        speed_key, coin_key, fresh_key = jax.random.split(key, 3)
         renew = randomness.uniform(coin_key, (), dtype) < renewal
         # A velocity along the gradient leaves no direction to keep.
         renew |= (law is _sphere) & (jnp.linalg.norm(rest) < 100 * jnp.finfo(dtype).eps)

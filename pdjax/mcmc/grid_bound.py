@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from pdjax.core.status import Status
 from pdjax.estimators.gradient import Gradient
-from pdjax.mcmc.dynamics import Dynamics, along, gain, join, move, signed_rates
+from pdjax.mcmc.dynamics import Dynamics, along, gain, is_boomerang, join, move, signed_rates
 from pdjax.mcmc.segment_bound import Piece
 
 _POINTS = 5
@@ -26,7 +26,11 @@ def grid_piece(dynamics: Dynamics, gradient: Gradient, state: Any, horizon: jax.
             lambda t: move(dynamics, state[0], state[1], t), (time,), (jnp.ones_like(time),)
         )
         height, slope = jax.value_and_grad(gradient.exact_potential)(here)
-        return height, along(slope, drift), signed_rates(dynamics, here, moving, slope)
+        rise = along(slope, drift)
+        if is_boomerang(dynamics):
+            # The part that the flow carries is known to be smooth, and would blur the check.
+            height, rise = height - along(here, here) / 2, rise - along(here, drift)
+        return height, rise, signed_rates(dynamics, here, moving, slope)
 
     heights, slopes, rates = jax.vmap(look)(shares * horizon)
     totals = jax.vmap(join)(rates)

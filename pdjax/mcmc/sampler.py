@@ -22,6 +22,7 @@ from pdjax.pdmp.thinning import Rules
 
 # Shares of the largest ball's radius at which the outer rules take over, and hand back.
 LEAVE, RETURN = 0.95, 0.85
+_GRID_ARC = 1.6  # just over a quarter turn, so that one grid can span two refreshments
 
 
 class Memory(NamedTuple):
@@ -71,16 +72,17 @@ class Sampler:
 
 
 def _adaptive(
-    dynamics: Dynamics, make: Callable, state: Any, memory: Memory, limit: Any, slack: Callable
+    sampler: Sampler, make: Callable, state: Any, memory: Memory, limit: Any, slack: Callable
 ) -> tuple[Bound, Memory, jax.Array]:
     """Try a piece at the remembered horizon, and learn from its waste.
 
     The horizon may depend on the past without harm, since it changes the bound and not the rate.
     """
-    position = state[0]
+    dynamics, position = sampler.dynamics, state[0]
     crossing = (1 + jnp.linalg.norm(position)) / (speed(dynamics, *state) + 1e-6)
     horizon = jnp.minimum(memory.horizon, 2 * crossing)
-    horizon = jnp.minimum(horizon, 1.0) if is_boomerang(dynamics) else horizon
+    if is_boomerang(dynamics):
+        horizon = jnp.minimum(horizon, _GRID_ARC if sampler.bound == "grid" else 1.0)
     tried = jnp.minimum(horizon, limit)
     piece = make(state, tried)
     first, slope = piece.first + slack(tried), (piece.last - piece.first) / tried
@@ -154,7 +156,7 @@ def inner_rules(sampler: Sampler) -> Rules:
                 return found, memory, 0
             return line_bound(dynamics, sampler.envelope, sampler.slope, *state), memory, 0
         if noise is None:
-            return _adaptive(dynamics, make, state, memory, jnp.inf, lambda horizon: 0.0)
+            return _adaptive(sampler, make, state, memory, jnp.inf, lambda horizon: 0.0)
 
         def slack(horizon: jax.Array) -> jax.Array:
             reach, factor = sweep(dynamics, state[0], state[1], horizon)
@@ -162,7 +164,7 @@ def inner_rules(sampler: Sampler) -> Rules:
 
         limit = longest(dynamics, state[0], state[1], radius)
         limit = jnp.minimum(limit, 1.5 / (speed(dynamics, *state) + 1e-6))
-        return _adaptive(dynamics, make, state, memory, limit, slack)
+        return _adaptive(sampler, make, state, memory, limit, slack)
 
     def pause(state: Any) -> jax.Array:
         return jnp.linalg.norm(state[0]) > LEAVE * radius
@@ -192,7 +194,7 @@ def outer_rules(sampler: Sampler, all_rows: Chunk | None) -> Rules:
 
     def bound(state: Any, memory: Memory) -> tuple[Bound, Memory, Any]:
         if noise is None:
-            return _adaptive(dynamics, make, state, memory, jnp.inf, lambda horizon: 0.0)
+            return _adaptive(sampler, make, state, memory, jnp.inf, lambda horizon: 0.0)
         position, velocity = state
         factor = sweep(dynamics, position, velocity, 1.0)[1]
         pace = factor if is_boomerang(dynamics) else speed(dynamics, position, velocity)
@@ -206,7 +208,7 @@ def outer_rules(sampler: Sampler, all_rows: Chunk | None) -> Rules:
         clear = (jnp.linalg.norm(position) - radius - blur) / pace
         limit = jnp.maximum(jnp.abs(clear), sliver)
         return _adaptive(
-            dynamics, make, state, memory, limit, lambda span: jnp.where(span > clear, spread, 0)
+            sampler, make, state, memory, limit, lambda span: jnp.where(span > clear, spread, 0)
         )
 
     def pause(state: Any) -> jax.Array:

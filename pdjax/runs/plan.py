@@ -31,16 +31,21 @@ from pdjax.targets.mode import DENSE_LIMIT
 from pdjax.targets.posterior import Posterior
 
 QUARTER_TURN = math.pi / 2  # in which Boomerang swaps its position for its fresh velocity
-_TALL = 500  # rows, below which "auto" does not subsample
+_TALL = 500  # rows, below which "auto" subsamples only a smooth posterior that is near Gaussian
+_FEW = 50  # rows, below which it never does
+_MANY = 30  # parameters, from which straight lines change the distance from the centre too slowly
+# Costs, in rows of a gradient: of a subsampled proposal, and of bounding a row for a unit of time.
+_PROPOSAL, _SEGMENTS = 20, 12
 _SHORT = 1e-3  # standard deviations: no run gets far in shorter stretches
 
 
 class Site(NamedTuple):
-    """Where a plan is made: a frame, the bulk's distance from its centre, and whether it fits."""
+    """Where a plan is made: a frame, the bulk's distance from its centre, and what probes saw."""
 
     frame: Frame
     offset: float
     gaussian: bool
+    shoulder: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -93,21 +98,21 @@ def _own_estimator(posterior: Posterior, frame: Frame, radii: Any, settings: Set
 
 
 def _estimator(
-    posterior: Posterior, frame: Frame, radii: np.ndarray, settings: Settings
+    posterior: Posterior, site: Site, radii: np.ndarray, settings: Settings
 ) -> tuple[build.Built, Subsample | None]:
+    frame, row_count = site.frame, posterior.row_count
     if isinstance(settings.estimator, Subsample):
         return _own_estimator(posterior, frame, radii, settings), settings.estimator
     dynamics = settings.dynamics
     may_subsample = (
         settings.estimator == "auto"
         and settings.bound in ("auto", "certified")
-        and posterior.row_count > _TALL
+        and row_count > (_FEW if site.gaussian else _TALL)
         and posterior.layout.size <= DENSE_LIMIT
         and (dynamics is None or _takes_noise(dynamics))
     )
-    # Costs are for a unit of time, in rows of a full gradient.
-    best, least = None, 2.0 * posterior.row_count
-    for kind in ["cv2", "cv"] if may_subsample else []:
+    best, least = None, float(_SEGMENTS * row_count)
+    for kind in [] if not may_subsample else ["cv2", "cv"] if row_count > _TALL else ["cv2"]:
         try:
             built = build.certified(posterior, frame, radii, Subsample(kind))
         except build.NoFiniteBound:
@@ -115,11 +120,13 @@ def _estimator(
         except Uncertifiable:
             break
         assert built.noise is not None
+        if row_count <= _TALL and np.any(built.switches):
+            break  # Only the full gradient can check for jumps along the path.
         edges, heavy = built.noise.edges(), built.gradient.exact_rows
         count = 0 if heavy is None else heavy.weight.size
         # A chain leaves the second ball now and then, which is dear if there is no third.
-        stranded = not edges[2] < posterior.row_count
-        cost = edges[0] * (20 + count / 2) + count + stranded * posterior.row_count / 2
+        stranded = not _worthwhile(edges, row_count, site)[2]
+        cost = edges[0] * (_PROPOSAL + count / 2) + _SEGMENTS * (count + stranded * row_count / 4)
         if cost < least:
             best, least = (built, Subsample(kind)), cost
             if count == 0 and not stranded:
@@ -135,10 +142,19 @@ def _leading(usable: np.ndarray) -> int:
     return int(np.argmin(np.append(usable, False)))
 
 
-def _affordable(noise: Envelope, switches: np.ndarray, row_count: int) -> tuple[Envelope, bool]:
-    """The balls that are cheaper than all the rows, and whether continuity is unproved on them."""
+def _worthwhile(edges: np.ndarray, row_count: int, site: Site) -> np.ndarray:
+    """Which balls are cheaper than all the rows, with the program that reads them."""
+    limit = max(row_count, 100 * edges[0], 1000)
+    # A Gaussian spends so little time beyond the second ball that the third may be dear.
+    return edges < limit * np.where(site.gaussian & (np.arange(len(edges)) == 2), 30, 1)
+
+
+def _affordable(
+    noise: Envelope, switches: Any, row_count: int, site: Site
+) -> tuple[Envelope, bool]:
+    """The balls that are worth their cost, and whether continuity is unproved on them."""
     edges = noise.edges()
-    usable = (edges < max(row_count, 100 * edges[0], 1000)) & (switches <= switches[2])
+    usable = _worthwhile(edges, row_count, site) & (switches <= switches[2])
     # The user's constants hold everywhere, and the likelihood may have no certificate.
     count = _leading(np.isfinite(edges) if noise.radii[-1] >= build.EVERYWHERE else usable)
     return noise.first(max(count, 1)), bool(switches[:count].any())
@@ -187,8 +203,8 @@ def _time_scale(dynamics: Dynamics, size: int, dtype: Any) -> jax.Array:
 
 def time_scale(dynamics: Dynamics, size: int, dtype: Any) -> float:
     """The time in which a whitened coordinate moves by about 1."""
-    standard = family.boomerang(), family.bouncy_particle(), family.zigzag()
-    if dynamics._replace(refresh_period=None) in standard:
+    standard = family.boomerang, family.bouncy_particle, family.forward_event_chain, family.zigzag
+    if dynamics._replace(refresh_period=None) in [make() for make in standard]:
         return 1.0
     found = float(_time_scale(dynamics, size, dtype))
     if not 0 < found < math.inf:
@@ -266,6 +282,34 @@ def _refresh(settings: Settings, dynamics: Dynamics, size: int, unit: float) -> 
     return None if rate is None else rate * unit, period
 
 
+def usual_refresh(dynamics: Dynamics, crossing: float) -> float:
+    """A refreshment in the time `crossing`, or fewer where every bounce brings new randomness."""
+    return (0.45 if dynamics.name == "forward" else 1.0) / crossing
+
+
+def _straight(estimator: Subsample | None, settings: Settings) -> Dynamics:
+    """What "auto" is where it is not Boomerang."""
+    exact = estimator is None and settings.whiten and not settings.has_own_bound
+    return family.forward_event_chain() if exact else family.bouncy_particle()
+
+
+def _ellipses_may_pay(site: Site, estimator: Subsample | None, settings: Settings) -> bool:
+    """Whether the Gaussian part may be most of the gradient. Ellipses seldom cross a shoulder."""
+    carried = (estimator is None or estimator.order == 2) and not site.shoulder
+    whitened = settings.whiten in ("auto", "dense") and site.offset == 0
+    return carried and whitened and not settings.has_own_bound
+
+
+def _settled(site: Site, bound: Any, estimator: Subsample | None, settings: Settings) -> Dynamics:
+    """What "auto" is, where ellipses may pay, once the kind of bound is known."""
+    # A bound along an ellipse is several times as dear as one along a line.
+    if bound == "ball" or (bound == "grid" and site.gaussian):
+        return family.boomerang(
+            refresh_period=QUARTER_TURN if settings.refresh_rate is None else None
+        )
+    return family.boomerang() if len(site.frame.centre) >= _MANY else _straight(estimator, settings)
+
+
 def make_plan(posterior: Posterior, site: Site, settings: Settings) -> Plan:
     """Resolve every "auto". The choices depend on the model and the frame, never on the clock."""
     size, dtype = posterior.layout.size, posterior.layout.dtype
@@ -280,7 +324,7 @@ def make_plan(posterior: Posterior, site: Site, settings: Settings) -> Plan:
             "with a flow of your own."
         )
     try:
-        built, estimator = _estimator(posterior, frame, radii, settings)
+        built, estimator = _estimator(posterior, site._replace(frame=frame), radii, settings)
     except Uncertifiable as error:
         raise ValueError(
             f"Subsampling needs bounds for the rows, and none can be certified: {error} Use "
@@ -292,17 +336,13 @@ def make_plan(posterior: Posterior, site: Site, settings: Settings) -> Plan:
         built, unproved = built._replace(noise=None), _may_jump(posterior, frame, radii)
     elif built.noise is not None:
         assert built.switches is not None
-        kept, unproved = _affordable(built.noise, built.switches, posterior.row_count)
+        kept, unproved = _affordable(built.noise, built.switches, posterior.row_count, site)
         built = built._replace(noise=kept)
         if estimator is not None and estimator.constants is not None:
             unproved = _may_jump(posterior, frame, radii)
     if dynamics is None:
-        # Ellipses pay where the Gaussian part is most of the gradient, and in high dimensions,
-        # where straight lines change the distance from the centre only slowly.
-        carried = estimator is None or estimator.order == 2
-        whitened = settings.whiten in ("auto", "dense") and site.offset == 0
-        curved = carried and whitened and not settings.has_own_bound
-        dynamics = family.boomerang() if curved else family.bouncy_particle()
+        curved = _ellipses_may_pay(site, estimator, settings)
+        dynamics = family.boomerang() if curved else _straight(estimator, settings)
 
     if not settings.has_own_bound and bound != "grid":
         try:
@@ -319,11 +359,8 @@ def make_plan(posterior: Posterior, site: Site, settings: Settings) -> Plan:
             if bound == "certified":
                 raise
             bound, blocker = "grid", error.operation
-    if settings.dynamics is None and ball is None and size < 30:
-        dynamics = family.bouncy_particle()
-    free = settings.dynamics is None and settings.refresh_rate is None
-    if free and ball is not None and is_boomerang(dynamics):
-        dynamics = family.boomerang(refresh_period=QUARTER_TURN)
+    if settings.dynamics is None and is_boomerang(dynamics):
+        dynamics = _settled(site, bound, estimator, settings)
 
     unit = 1.0 if settings.whiten or is_boomerang(dynamics) else float(frame.scale[0])
     scale = time_scale(dynamics, size, dtype)
@@ -346,7 +383,7 @@ def make_plan(posterior: Posterior, site: Site, settings: Settings) -> Plan:
         jax.tree.map(lambda leaf: leaf.astype(dtype), envelope),
         dtype.type(0 if ball is None else ball[1]),
         dtype.type(frame.resolution(dtype) * math.sqrt(size)),
-        dtype.type(1 / scale if rate is None else rate),
+        dtype.type(usual_refresh(dynamics, scale) if rate is None else rate),
         dtype.type(period),
         fixed,
         emphasis,

@@ -14,7 +14,15 @@ from pdjax.mcmc import adaptation
 from pdjax.mcmc.dynamics import is_boomerang
 from pdjax.mcmc.family import bouncy_particle
 from pdjax.runs.chains import Chain, Leg, Pace, advance_all, start_chain
-from pdjax.runs.plan import QUARTER_TURN, Plan, Site, make_plan, plan_near, refresh_is_tuned
+from pdjax.runs.plan import (
+    QUARTER_TURN,
+    Plan,
+    Site,
+    make_plan,
+    plan_near,
+    refresh_is_tuned,
+    usual_refresh,
+)
 from pdjax.runs.progress import Progress
 from pdjax.runs.settings import Settings
 from pdjax.targets.derivatives import check_derivatives
@@ -68,7 +76,7 @@ def _first_site(posterior: Posterior, settings: Settings) -> tuple[Site, Frame]:
     if settings.centre is not None:
         offset = float(np.linalg.norm(frame.to_whitened(settings.centre)))
         frame = frame._replace(centre=settings.centre)
-    return Site(frame, offset, found.gaussian), found.frame
+    return Site(frame, offset, found.gaussian, found.shoulder), found.frame
 
 
 def _dispersed(posterior: Posterior, bulk: Frame, count: int, rng: Any, gaussian: bool) -> Any:
@@ -203,7 +211,8 @@ def warm_up(
             # New bounds for the rows take passes over the data, so only a poor fit earns them.
             if better.change > (0.2 if plan.estimator is None else 0.8):
                 check_resolution(posterior, better.frame)
-                site, plan = plan_near(posterior, Site(better.frame, 0.0, False), settings)
+                site = Site(better.frame, 0.0, False, site.shoulder)
+                site, plan = plan_near(posterior, site, settings)
                 if better.change > 0.8:
                     # The slow mixing so far was the old frame's.
                     factor, settled = (
@@ -211,10 +220,10 @@ def warm_up(
                         False,
                     )
         if refresh_is_tuned(plan, settings) and not trusted:
-            # Refresh about once for each crossing of the widest coordinate.
             whitened = plan.sampler.gradient.frame.to_whitened(frame.to_free(draws))
             width = np.clip(whitened.std(axis=(0, 1)).max(), 0.5, 16)
-            rate = posterior.layout.dtype.type(1 / (plan.time_scale * width))
+            rate = usual_refresh(plan.sampler.dynamics, plan.time_scale * width)
+            rate = posterior.layout.dtype.type(rate)
             plan = dataclasses.replace(
                 plan, sampler=dataclasses.replace(plan.sampler, refresh_rate=rate)
             )

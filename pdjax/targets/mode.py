@@ -29,11 +29,12 @@ class Mode(NamedTuple):
 
 
 class Laplace(NamedTuple):
-    """A frame to start from. `gaussian` says that probes found the target close to its N(0, I)."""
+    """A frame to start from. `gaussian` and `shoulder` are what the `Survey` found of it."""
 
     frame: Frame
     converged: bool
     gaussian: bool
+    shoulder: bool = False
 
 
 def starting_point(posterior: Posterior) -> Point:
@@ -118,11 +119,11 @@ def laplace(posterior: Posterior) -> Laplace:
         edge = support_edge(
             posterior, plain.centre, 3 * np.concatenate([plain.scale, -plain.scale])
         )
-        found, converged = found._replace(frame=plain, edge=edge), False
+        found, converged = found._replace(frame=plain, edge=edge, shoulder=False), False
     if found.edge is not None:
         raise SamplingError(_edge_message(posterior, found.edge))
     check_resolution(posterior, found.frame)
-    return Laplace(found.frame.rounded(dtype), converged, found.gaussian)
+    return Laplace(found.frame.rounded(dtype), converged, found.gaussian, found.shoulder)
 
 
 @known_options

@@ -18,12 +18,14 @@ class Survey(NamedTuple):
 
     `gaussian` says that the given frame fitted. `edge` is a point near which the density stops
     being finite while it still has mass, or None. `lowest` says that no probe found lower ground.
+    `shoulder` says that beyond its bulk the density falls more slowly than a log-concave one can.
     """
 
     frame: Frame
     gaussian: bool
     edge: np.ndarray | None
     lowest: bool
+    shoulder: bool
 
 
 def _rises(posterior: Posterior, base: np.ndarray, steps: np.ndarray) -> np.ndarray:
@@ -102,9 +104,12 @@ def survey(posterior: Posterior, frame: Frame) -> Survey:
     # A funnel is Gaussian along each axis, but not between them.
     slanted = np.random.default_rng(0).standard_normal((8, len(centre)))
     slanted = slanted / np.linalg.norm(slanted, axis=1, keepdims=True) @ axes
-    rises = _rises(posterior, centre, np.concatenate([steps, slanted]))
-    if np.all((rises > _RISE / 1.3) & (rises < _RISE * 1.3)):
-        return Survey(frame, True, None, True)
+    rises = _rises(posterior, centre, np.concatenate([3 * steps, steps, slanted]))
+    far, rises = np.split(rises, [len(steps)])
+    near = rises[: len(steps)]
+    shoulder = bool(np.any((near > 1) & (far < np.minimum(2.7 * near, _NEGLIGIBLE / 2))))
+    if np.all((rises > _RISE / 1.3) & (rises < _RISE * 1.3)) and not shoulder:
+        return Survey(frame, True, None, True, False)
     sides = _distances(posterior, centre, steps).reshape(2, -1)
     _refuse_flat(posterior, frame, axes, sides.min(axis=0))
     sides = np.where(np.isfinite(sides), sides, 1.0)
@@ -116,7 +121,7 @@ def survey(posterior: Posterior, frame: Frame) -> Survey:
     # Curvature is the finer measure, so it is overruled only where it is far out.
     factor = np.where((reach > 0.4) & (reach < 2.5), 1.0, reach)
     scale = frame.scale @ (rotation.T * factor) @ rotation
-    return Survey(Frame(centre, scale), False, edge, lowest)
+    return Survey(Frame(centre, scale), False, edge, lowest, shoulder)
 
 
 def fit_score(posterior: Posterior, frame: Frame) -> float:

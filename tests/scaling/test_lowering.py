@@ -58,7 +58,8 @@ def test_the_check_sees_float64_and_callbacks(float64):
 
 def test_set_up_passes(posterior):
     chunk, potential = posterior.rows.chunk(0), posterior.potential
-    settings = np.float32(1), True, *row_bounds._settings(posterior, FRAME, ladder(2), 2), None
+    weighting = row_bounds._uniform(posterior.layout.dtype)
+    settings = weighting, *row_bounds._settings(posterior, FRAME, ladder(2), 2), None
     each = jax.tree.map(lambda leaf: np.stack([leaf] * 4), chunk)
     for function, *args in [
         (passes._value_and_gradient, FRAME.centre),
