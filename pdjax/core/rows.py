@@ -26,12 +26,10 @@ class Chunk(NamedTuple):
 class Rows:
     """A pytree of NumPy arrays with one leading axis, read in the working precision."""
 
-    def __init__(
-        self, columns: Any, dtype: Any, chunk_size: int, *, keep_bool: bool = True
-    ) -> None:
+    def __init__(self, columns: Any, dtype: Any, chunk_size: int, *, booleans: Any = bool) -> None:
         self.columns = columns
         self.dtype = np.dtype(dtype)
-        self.keep_bool = keep_bool
+        self.booleans = booleans  # the type that a boolean column is read as
         self.count = len(jax.tree.leaves(columns)[0])
         self.chunk_count = -(-self.count // chunk_size)
         self.chunk_size = -(-self.count // self.chunk_count)
@@ -39,11 +37,11 @@ class Rows:
 
     def _cast(self, values: np.ndarray) -> np.ndarray:
         kind = values.dtype.kind
-        if kind == "b" and self.keep_bool:
-            return np.asarray(values)
+        if kind == "b":
+            return np.asarray(values, self.booleans)
         # Narrow and unsigned integers would wrap around in the model's arithmetic.
         with np.errstate(over="ignore"):
-            return np.asarray(values, self._integer if kind in "biu" else self.dtype)
+            return np.asarray(values, self._integer if kind in "iu" else self.dtype)
 
     def take(self, index: Any) -> Any:
         """The rows at an integer or an array of integers. Nothing else is read."""

@@ -108,7 +108,7 @@ def _pilot(posterior: Posterior) -> tuple[Posterior, float]:
         return posterior, 1.0
     count = max(1, _PILOT_ROWS // rows.chunk_size) * rows.chunk_size
     index = np.sort(np.random.default_rng(0).integers(rows.count, size=count))
-    subsample = Rows(rows.take(index), rows.dtype, rows.chunk_size, keep_bool=rows.keep_bool)
+    subsample = Rows(rows.take(index), rows.dtype, rows.chunk_size, booleans=rows.booleans)
     return dataclasses.replace(posterior, rows=subsample), rows.count / count
 
 

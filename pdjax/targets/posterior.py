@@ -256,13 +256,19 @@ def prepare(target: Any, init: Any = None, constraints: Any = None) -> Posterior
     # A pass holds a few arrays of d numbers for each of a row's cells.
     width = max(layout.size, *(column[0].size for column in jax.tree.leaves(target.data)))
     chunk_size = int(np.clip(2**21 // width**1.5, 256, 2**15))
-    rows = Rows(target.data, layout.dtype, chunk_size)
-    try:
-        traced = hoist(row, start, rows.take(0))
-    except (TypeError, IndexError):
-        # Booleans cannot be negated or used as an index, but 0 and 1 can.
-        if not any(column.dtype.kind == "b" for column in jax.tree.leaves(target.data)):
-            raise
-        rows = Rows(target.data, layout.dtype, chunk_size, keep_bool=False)
-        traced = hoist(row, start, rows.take(0))
-    return checked(traced, rows)
+
+    def traced(booleans: Any) -> tuple[Hoisted, Rows]:
+        rows = Rows(target.data, layout.dtype, chunk_size, booleans=booleans)
+        return hoist(row, start, rows.take(0)), rows
+
+    # Booleans add up to a logical or, so they are read as floats unless the model needs logic or
+    # an index. An adapter's code was traced with the booleans themselves.
+    kinds = [layout.dtype, bool] if source is None else [bool]
+    has_booleans = any(column.dtype.kind == "b" for column in jax.tree.leaves(target.data))
+    for booleans in kinds if has_booleans else []:
+        try:
+            found = traced(booleans)
+        except (TypeError, IndexError, ValueError):
+            continue
+        return checked(*found)
+    return checked(*traced(jax.dtypes.canonicalize_dtype(int)))

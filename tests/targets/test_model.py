@@ -35,6 +35,20 @@ def test_tables_and_loose_columns_give_the_float_potential(convert):
     assert posterior.value_and_gradient(np.array([0.7]))[0] == pytest.approx(right, rel=1e-6)
 
 
+@pytest.mark.parametrize(
+    "term, total",
+    [
+        (lambda row: row["a"] + row["b"], 5),
+        (lambda row: jnp.where(~row["a"] & row["b"], 7, 0), 7),
+        (lambda row: jnp.array([2, 3])[row["a"]], 8),
+    ],
+)
+def test_booleans_serve_as_numbers_as_logic_and_as_indices(term, total):
+    data = {"a": [True, True, False], "b": [True, True, True]}
+    posterior = prepare(pdjax.Model(lambda t: 0, lambda t, row: -t * term(row), data), 0.0)
+    assert posterior.value_and_gradient(np.ones(1))[0] == total
+
+
 def test_chunks_count_every_row_once():
     y = np.arange(100_001) % 7
     posterior = prepare(pdjax.Model(lambda t: 0, lambda t, y: -t * y, y), 0.0)
