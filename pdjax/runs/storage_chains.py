@@ -16,8 +16,9 @@ from pdjax.mcmc.dynamics import Dynamics, move, signed_rates
 from pdjax.pdmp.clock import Bound, checked_bound
 from pdjax.runs import storage
 from pdjax.runs.chains import Chain, Pace, current_block, start_chain
-from pdjax.runs.plan import Plan, Site, make_plan
+from pdjax.runs.plan import Plan, make_plan
 from pdjax.runs.settings import Settings
+from pdjax.runs.site import Site
 from pdjax.runs.storage_target import digest
 from pdjax.runs.warmup import Ready
 from pdjax.targets.frame import Frame

@@ -14,17 +14,11 @@ from pdjax.mcmc import adaptation
 from pdjax.mcmc.dynamics import is_boomerang
 from pdjax.mcmc.family import bouncy_particle
 from pdjax.runs.chains import Chain, Leg, Pace, advance_all, start_chain
-from pdjax.runs.plan import (
-    QUARTER_TURN,
-    Plan,
-    Site,
-    make_plan,
-    plan_near,
-    refresh_is_tuned,
-    usual_refresh,
-)
+from pdjax.runs.plan import Plan, make_plan, plan_near, refresh_is_tuned
+from pdjax.runs.plan_dynamics import QUARTER_TURN, usual_refresh
 from pdjax.runs.progress import Progress
 from pdjax.runs.settings import Settings
+from pdjax.runs.site import Site
 from pdjax.targets.derivatives import check_derivatives
 from pdjax.targets.frame import Frame
 from pdjax.targets.mode import DENSE_LIMIT, check_resolution, laplace

@@ -208,3 +208,27 @@ def test_constraints_and_structure(agrees):
     assert agrees(draws["rate"], lambda x: (np.log(x) - x)[:, 0], np.linspace(0.001, 30, 3000))
     unit = np.linspace(0.0005, 0.9995, 1000)
     assert agrees(draws["share"][..., 0], lambda x: (np.log(x) + 5 * np.log1p(-x))[:, 0], unit)
+
+
+def test_a_heavy_shoulder_is_crossed(agrees):
+    def log_density(x, np=jnp):
+        return np.logaddexp(-(x**2) / 2, np.log(0.05 / 20) - (x / 20) ** 2 / 2).sum(axis=-1)
+
+    result = pdjax.sample(log_density, jnp.ones(1), key=KEY, draws=5000)
+    assert result.diagnostics.method == "forward"
+    assert agrees(result.draws, lambda x: log_density(x, np), np.linspace(-150, 150, 6001))
+
+
+def test_the_default_refreshes_at_quarter_turns_and_sees_a_mild_skew(agrees):
+    counts = np.arange(200) % 5 == 0
+    model = pdjax.Model(lambda x: 0.0, lambda x, count: count * x - jnp.exp(x), counts)
+    result = pdjax.sample(model, 0.0, key=KEY, draws=10_000)
+    found, grid = result.diagnostics, np.linspace(-3, 0, 1000)
+    assert (found.method, found.estimator, found.refreshes) == ("boomerang", "cv2", 40_000)
+
+    def truth(x):
+        return 40 * x[:, 0] - 200 * np.exp(x[:, 0])
+
+    assert agrees(result.draws, truth, grid)
+    laplace = np.random.default_rng(0).normal(np.log(0.2), 40**-0.5, (4, 10_000))
+    assert not agrees(laplace, truth, grid)

@@ -16,8 +16,9 @@ from pdjax.estimators.envelope import ladder
 from pdjax.runs import chains, lanes, scale_kernel
 from pdjax.runs.cis import _cloud, _Problem, _shared_cloud
 from pdjax.runs.cis_model import Shape, read_diffusion
-from pdjax.runs.plan import Site, make_plan
+from pdjax.runs.plan import make_plan
 from pdjax.runs.settings import check_settings
+from pdjax.runs.site import Site
 from pdjax.smc.diffusion import Aim
 from pdjax.targets import posterior as passes
 from pdjax.targets.frame import Frame

@@ -22,13 +22,13 @@ def flat(theta):
 SEPARATED = {"x": np.array([[-1.0], [1.0]]), "y": np.array([0, 1])}
 
 
-@pytest.mark.parametrize("count", [1000, 10**6])
-def test_intercept_only(count):
-    data = {"x": np.ones((count, 1)), "y": np.arange(count) < 0.75 * count}
+@pytest.mark.parametrize("count, ones", [(1000, 750), (10**6, 750_000), (10**6, 3)])
+def test_intercept_only(count, ones):
+    data = {"x": np.ones((count, 1)), "y": np.arange(count) < ones}
     mode = pdjax.find_mode(pdjax.Model(flat, logistic, data), [0])
     assert mode.converged
-    assert mode.position[0] == pytest.approx(np.log(3), abs=1e-4)
-    assert mode.covariance[0, 0] == pytest.approx(1 / (count * 0.75 * 0.25), rel=1e-3)
+    assert mode.position[0] == pytest.approx(np.log(ones / (count - ones)), abs=1e-4)
+    assert mode.covariance[0, 0] == pytest.approx(1 / ones + 1 / (count - ones), rel=1e-3)
 
 
 @pytest.mark.parametrize("optimizer", [None, optax.adam(0.1), optax.lbfgs(), optax.sgd(1e3)])
