@@ -14,20 +14,18 @@ from pdjax.core import checks, hosts
 from pdjax.core.errors import SamplingError, warn
 from pdjax.core.estimate import Estimate
 from pdjax.runs import arviz_particles, limits, storage
-from pdjax.runs.convergence import HEAVY_TAIL, tail_index
 from pdjax.runs.diagnostics import Diagnostics
 from pdjax.runs.limits import Limits, Stage
 from pdjax.runs.progress import Progress
 from pdjax.runs.scale_driver import Record, check_size, checkpoints, drive, whole_checkpoints
 from pdjax.runs.scale_errors import (
-    effective_families,
     family_variance,
     greatest_variance,
     series_variance,
 )
 from pdjax.runs.scale_kernel import ScaleKernel, State
+from pdjax.runs.scale_review import review
 from pdjax.runs.scale_setup import smooth_within
-from pdjax.runs.scale_smoothness import refuse_roughness
 from pdjax.runs.storage_particles import pack_history, pack_population
 from pdjax.runs.storage_target import check_precision, pack_target
 from pdjax.runs.storage_trees import pack_tree
@@ -36,11 +34,6 @@ from pdjax.targets.layout import element_names
 
 _BURN_IN = 0.2  # of the whole run
 _MEMORY = 6.0  # three correlation times of a whitened Gaussian
-_SETTLING = 10.0  # the time to spread out, in units of the greatest variance
-_SURPRISE = 5.0  # standard errors
-_FEW_FAMILIES = 8.0
-_POWER_TAIL = 4.5  # at 4 and below, the estimate of a variance has no variance of its own
-_STRETCH = 4.0
 _AT_ONCE = 2**22  # numbers in a batch of positions
 
 
@@ -241,18 +234,6 @@ class ScaleResult:
         # The next ball of set-up is eight times as wide, and may have failed by overflow alone.
         return not smooth_within(self.kernel.posterior, setup.place, 1.1 * distance)
 
-    def _search_new_ground(self) -> None:
-        """Refuse a kink or a jump among particles that went farther than set-up looked."""
-        (distance, particle), setup = self._farthest, self.kernel.setup
-        if distance > setup.checked_radius:
-            frame = self.kernel.laplace.frame
-            widest = np.abs(frame.to_whitened(setup.place.frame.to_free(particle))).max()
-            try:
-                refuse_roughness(self.kernel.posterior, frame, max(widest, 3), ("prior", "rows"))
-            except SamplingError as error:
-                error.partial = self
-                raise
-
     @functools.cached_property
     def diagnostics(self) -> ScaleDiagnostics:
         """Counts, the health of the weights, and the choices made."""
@@ -283,117 +264,10 @@ class ScaleResult:
             stopped=self.settings["stopped"],
         )
 
-    def _drift(self) -> tuple[float, int]:
-        """The largest gap between the two halves of the run, in standard errors, and where."""
-        shares, record = self._shares[..., None], self.record
-        early = (np.arange(len(shares)) < len(shares) // 2)[:, None, None]
-        shares = shares / np.where(early, np.sum(shares * early), np.sum(shares * ~early))
-        scores = []
-        for column in np.moveaxis(record.position[self._first :], -1, 0):
-            column = column.astype(np.float64)[..., None]
-            column = column - np.sum(shares * column) / 2
-            values = np.concatenate([column, np.abs(column)], axis=-1)
-            means = [np.sum(shares * values * half, axis=(0, 1)) for half in (early, ~early)]
-            errors = shares * np.where(early, values - means[0], means[1] - values)
-            variance = family_variance(errors, record.parents, self._first, self._span)
-            # With few families that can be zero. An autocorrelation would take drift for noise.
-            variance = np.maximum(variance, np.sum(errors**2, axis=(0, 1)))
-            scores.append(np.max(np.abs(means[0] - means[1]) / np.sqrt(variance + 1e-300)))
-        return float(np.max(scores)), int(np.argmax(scores))
-
     def _thinned(self) -> tuple[np.ndarray, np.ndarray]:
         """Positions and |w| at evenly spaced checkpoints after burn-in: about 2¹⁵ particles."""
         stride = -(-self._shares.size // 2**15)
         return self.record.position[self._first :: stride], np.abs(self._shares[::stride])
-
-    def _heavy_tail(self) -> tuple[float, int] | None:
-        """The α of a tail like x^(-α) that is too heavy for a diffusion, and its coordinate."""
-        position, weight = self._thinned()
-        position, weight = position[weight > 0], weight[weight > 0]
-        seen = tail_index(position, weight)
-        if seen[0] < HEAVY_TAIL:
-            return seen
-        # Quantiles cannot tell a milder power from an exponential tail, and the particles cut it
-        # short. So the density itself is read, beyond the outermost of them.
-        offset = position - np.median(position, axis=0)
-        ends = np.concatenate([offset.argmin(axis=0), offset.argmax(axis=0)])
-        axes = np.arange(len(ends)) % position.shape[1]
-        # A Gaussian's extremes are within 4.5 of these units, and need no pass over the data.
-        beyond = np.abs(offset[ends, axes]) - 4.5 * np.quantile(np.abs(offset), 0.8, axis=0)[axes]
-        chosen = np.argsort(-beyond)[: min(8, np.sum(beyond > 0))]
-        if len(chosen) == 0:
-            return None
-        ends, axes = ends[chosen], axes[chosen]
-        outer = position[ends]
-        outer[np.arange(len(ends)), axes] += (_STRETCH - 1) * offset[ends, axes]
-        points = self.kernel.setup.place.frame.to_free(np.concatenate([position[ends], outer]))
-        near, far = self.kernel.posterior.values(points).reshape(2, -1)
-        index = np.where(np.isfinite(far), (far - near) / math.log(_STRETCH) - 1, np.inf)
-        least = np.argmin(index)
-        return (max(index[least], 0), int(axes[least])) if index[least] < _POWER_TAIL else None
-
-    def review(self) -> None:
-        """Warn if the population has collapsed, is still drifting, or is not at the target."""
-        self._search_new_ground()
-        record, first = self.record, self._first
-        count, size = record.weight.shape
-        back = math.ceil(self.kernel.setup.place.slowest / self.settings["spacing"])
-        families = np.median(
-            [
-                effective_families(record.weight[step], record.parents[max(step - back, 0) : step])
-                for step in np.linspace(first, count - 1, 9).astype(int)
-            ]
-        )
-        if families < max(_FEW_FAMILIES, size / 200):
-            warn(
-                f"The population has collapsed: in effect it descends from {families:.1f} of its "
-                f"{size:,} particles over one unit of time, so estimates are biased and their "
-                "errors too small. Use more `particles` or a shorter `spacing`, or try "
-                'operator="langevin" or `sample`.'
-            )
-            return
-        if count - first < 2 * back:
-            warn(
-                "The run is too short to tell whether the population has settled. Raise `time`, "
-                "or `extend` it."
-            )
-            return
-        score, where = self._drift()
-        decay, error = self._decay()
-        allowed = (0.01 + 10 / size) / self.kernel.setup.place.unit
-        excess = (abs(decay) - _SURPRISE * error) / allowed
-        names = self.kernel.posterior.layout.free_names
-        if heavy := self._heavy_tail():
-            tail, heaviest = heavy
-            warn(
-                f"The tail of {names[heaviest]} is very heavy, like x^(-{tail:.1f}), or holds "
-                "another mode. Diffusions barely reach its far end, so means and spreads may be "
-                "wrong by more than their errors say. Reparameterise it, or compare a longer run."
-            )
-        elif score > _SURPRISE:
-            warn(
-                f"The population is still drifting: {names[where]} "
-                f"differs by {score:.1f} standard errors between the two halves of the run. "
-                "`extend` it, or raise `burn_in`. Heavy tails and separate modes mix slowly."
-            )
-        elif excess > 1:
-            message = (
-                f"The total weight changes at rate {-decay:.3g} ± {error:.1g}, and would be steady "
-                "at the target. The particles have settled on another law, or are too few. Use "
-                "more `particles`; for a mode much narrower than the rest, use `sample`."
-            )
-            # A variant that was asked for by name may be wanted for its very error.
-            if excess > 4 and self.settings["automatic"]:
-                raise SamplingError(message, self)
-            warn(message)
-        elif self.time < _SETTLING * self._unforeseen_variance:
-            # The two halves of such a run are too noisy to show that it is still spreading.
-            warn(
-                "The target is much wider than the approximation that set the unit of time, so "
-                "the particles may still be spreading, and spreads may be too small. Raise `time` "
-                f"to at least {_SETTLING * self._unforeseen_variance:.0f}, or `extend` the run; or "
-                "rescale the widest parameters, or use `sample`."
-            )
 
     @checks.known_options
     def extend(
@@ -501,5 +375,5 @@ def carry_on(
             yield Stage(result, ended)
 
     result = watch.supervise(stages())
-    result.review()
+    review(result)
     return result
