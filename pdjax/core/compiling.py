@@ -21,6 +21,14 @@ _programs: collections.OrderedDict[Any, Any] = collections.OrderedDict()
 _lock = threading.Lock()
 
 
+def _compile(lowered: Any) -> Any:
+    # XLA's YNN fusions cannot go inside one kernel, and in a loop jaxlib 0.12.1's leak memory.
+    if not mesh.on_accelerator():
+        with contextlib.suppress(jax.errors.JaxRuntimeError):  # the option may be withdrawn
+            return lowered.compile({"xla_cpu_experimental_ynn_fusion_type": ""})
+    return lowered.compile()
+
+
 def _first_entry(leaf: jax.Array) -> jax.Array:
     is_key = jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
     return jnp.ravel(jax.random.key_data(leaf) if is_key else leaf)[0].astype(jnp.float32)
@@ -37,7 +45,7 @@ def _as_one_kernel(function: Callable[..., Any], args: tuple[Any, ...]) -> Calla
     def marked(*args: Any) -> Any:
         return set_xla_metadata(kernel(*args), xla_cpu_small_call="true", inlineable="false")
 
-    program = jax.jit(marked).lower(*args).compile()
+    program = _compile(jax.jit(marked).lower(*args))
     return lambda *args: program(*args)[0]
 
 
@@ -52,7 +60,7 @@ def _build(function: Callable[..., Any], args: tuple[Any, ...], fuse: bool) -> A
             # The mark is only a hint, and the plain program is just as right.
             with contextlib.suppress(jax.errors.JaxRuntimeError):
                 return _as_one_kernel(jitted, args)
-    return lowered.compile()
+    return _compile(lowered)
 
 
 def compiled(

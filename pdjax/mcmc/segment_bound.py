@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from pdjax.bounds import enclose
 from pdjax.core.rows import Chunk, sum_over
@@ -22,6 +23,8 @@ from pdjax.mcmc.dynamics import (
     speed,
 )
 from pdjax.targets.frame import product
+
+_NODES = 4
 
 
 class Piece(NamedTuple):
@@ -84,7 +87,7 @@ def _on_line(gradient: Gradient, position: Any, drift: Any, horizon: Any) -> _Sl
     return _enclose_potential(gradient, lambda t: position + t[0] * drift, half[None], half)
 
 
-def _on_ellipse(gradient: Gradient, position: Any, velocity: Any, horizon: Any) -> Any:
+def _on_ellipse(gradient: Gradient, position: Any, velocity: Any, horizon: Any) -> _Slopes:
     """Boomerang stays in a plane, where U keeps the cancellations of its affine parts.
 
     The rate is d/dt G(sin t, cos t − 1), where G(a, b) is U − ½‖·‖² at z + av + bz.
@@ -107,8 +110,7 @@ def _on_ellipse(gradient: Gradient, position: Any, velocity: Any, horizon: Any) 
     energy = along(position, position) + along(velocity, velocity)
     bend = slopes.bend + energy
     bend += jnp.linalg.norm(first) + slopes.kink + bend * horizon
-    slopes = slopes._replace(first=slopes.first + energy, bend=bend, third=third)
-    return first[:1], (hessian[0, 0] - first[1])[None], slopes
+    return slopes._replace(first=slopes.first + energy, bend=bend, third=third)
 
 
 def _on_any_path(
@@ -155,49 +157,51 @@ def segment_piece(
 ) -> Piece:
     """A certified bound on the exact part's rate up to `horizon`, which is at most 1 on ellipses.
 
-    It is the rate's Taylor polynomial with a proved remainder, of the order that wastes least.
-    A kink on the stretch leaves only the lower orders. `grain` is the position's rounding.
+    The rates are evaluated at evenly spaced nodes, a time δ apart. Between two nodes they differ
+    from their chord by at most third·δ²/8, or kink + bend·δ/2, or 2·first, whichever is least.
+    So even a loose proof of the derivatives wastes little. `grain` is the position's rounding.
     """
     position, velocity = state
 
-    def rates(time: jax.Array) -> jax.Array:
+    def look(time: jax.Array) -> tuple[jax.Array, jax.Array]:
         here, moving = move(dynamics, position, velocity, time)
-        return signed_rates(dynamics, here, moving, jax.grad(gradient.exact_potential)(here))
+        slope = jax.grad(gradient.exact_potential)(here)
+        return signed_rates(dynamics, here, moving, slope), jnp.linalg.norm(here)
 
+    shares = np.linspace(0, 1, _NODES, dtype=position.dtype)
+    rates, distances = jax.vmap(look)(shares * horizon)
+    count, step = rates.shape[1], horizon / (_NODES - 1)
+    shape = dynamics.flow, dynamics.force, dynamics.heading, dynamics.signed_rate
     if is_boomerang(dynamics):
-        now, trend, slopes = _on_ellipse(gradient, position, velocity, horizon)
+        slopes = _on_ellipse(gradient, position, velocity, horizon)
+    elif shape == (None, None, None, along):
+        slopes = _on_line(gradient, position, heading(dynamics, velocity), horizon)
     else:
-        now, trend = jax.jvp(rates, (0 * horizon,), (jnp.ones_like(horizon),))
-        shape = dynamics.flow, dynamics.force, dynamics.heading, dynamics.signed_rate
-        if shape == (None, None, None, along):
-            slopes = _on_line(gradient, position, heading(dynamics, velocity), horizon)
-        else:
-            slopes = _on_any_path(dynamics, gradient, state, horizon, len(now))
+        slopes = _on_any_path(dynamics, gradient, state, horizon, count)
 
-    # Errors of the vector of rates, at the start and at the end, for orders 2, 1 and 0.
-    starts = jnp.stack([0 * horizon, slopes.kink, 2 * slopes.first])
-    ends = starts + jnp.stack([slopes.third * horizon**2 / 2, slopes.bend * horizon, 0 * horizon])
-    widths = jnp.nan_to_num(starts + ends, nan=jnp.inf, posinf=jnp.inf)
-    order = jnp.argmin(jnp.where(jnp.isfinite(trend).all() | (jnp.arange(3) > 0), widths, jnp.inf))
-    later = jnp.where(order == 0, now + trend * horizon, now)
+    smooth = slopes.third * step**2 / 8
+    gap = jnp.fmin(jnp.fmin(smooth, slopes.kink + slopes.bend * step / 2), 2 * slopes.first)
     factor, pace = gain(dynamics, *state), speed(dynamics, *state) + 1e-6
-    stiffness = 1 + jnp.where(order < 2, slopes.bend, 0) / pace**2
+    stiffness = 1 + jnp.where(gap == smooth, 0, slopes.bend) / pace**2
     rounding = 32 * jnp.finfo(position.dtype).eps * slopes.first
-    rounding += factor * (1e-3 + 4 * grain * stiffness * (1 + jnp.linalg.norm(position)))
-    root = len(now) ** 0.5
-    first = join(now) + root * starts[order] + rounding
-    last = join(later) + root * ends[order] + rounding
+    rounding += factor * (1e-3 + 4 * grain * stiffness * (1 + distances.max()))
+    # Joining is convex, so between two nodes the joined chord lies under the chord of the joins.
+    totals = jax.vmap(join)(rates)
+    chord = totals[0] + shares * (totals[-1] - totals[0])
+    margin = jnp.max(totals - chord) + count**0.5 * gap
+    first, last = totals[0] + margin + rounding, totals[-1] + margin + rounding
 
     # Where the true rate is high, the next event comes early and a loose far end costs little.
-    needed = jnp.maximum(join(now), 0) * horizon
-    waste = root * widths[order] * horizon / 2 / (1 + needed)
+    needed = jnp.maximum(totals[0], 0) * horizon
+    waste = (margin + jnp.mean(chord - totals)) * horizon / (1 + needed)
     unproved = slopes.switches > 0
     fault = jax.lax.cond(
         unproved,
         lambda: _continuity(dynamics, gradient, state, horizon, slopes),
         lambda: jnp.int32(0),
     )
-    fault = jnp.where(jnp.isfinite(now).all(), fault, Status.NOT_FINITE)
+    fault = jnp.where(jnp.isfinite(rates[0]).all(), fault, Status.NOT_FINITE)
+    fault = flag(fault, jnp.isfinite(gap) & ~jnp.isfinite(rates).all(), Status.NOT_FINITE)
     # Rounding makes a staircase of the position. A long stretch's bounds are too loose to judge.
     # On a curve the bounds hold the acceleration too, and so do not vanish with the speed.
     stride = pace if dynamics.flow is None else pace + jnp.linalg.norm(position)
@@ -206,4 +210,4 @@ def segment_piece(
     unresolved = (horizon < 8 * tread) & (missed > 0.5) & (missed < jnp.inf) & ~unproved
     fault = flag(fault, unresolved, Status.UNRESOLVED)
     # The check for jumps has power only on short stretches.
-    return Piece(first, last, jnp.where(unproved, 8 * waste, waste), fault, unproved)
+    return Piece(first, last, jnp.where(unproved, 24 * waste, waste), fault, unproved)

@@ -92,11 +92,15 @@ def test_a_probability_keeps_its_digits_near_one():
 
 
 @slow
-def test_scale_refuses_a_kink_that_only_its_particles_reach():
+def test_scale_refuses_a_kink_that_only_its_particles_reach(monkeypatch):
     def log_density(x):
         far = jnp.log(0.3 / 5) - jnp.abs(x - 10) / 2.5
         return jnp.logaddexp(jnp.log(0.7) + stats.norm.logpdf(x), far)
 
+    with pytest.raises(pdjax.SamplingError, match="kink"):
+        pdjax.scale(log_density, 0.0, key=KEY)
+    # Set-up found it by its shoulder. Blind to that, it leaves the kink to the particles.
+    monkeypatch.setattr("pdjax.targets.survey._NEGLIGIBLE", 0.0)
     with pytest.raises(pdjax.SamplingError, match="kink") as caught:
         pdjax.scale(log_density, 0.0, key=KEY, time=1000.0)
     assert not caught.value.partial.diagnostics.certified
