@@ -199,6 +199,11 @@ def build_kernel(posterior: Posterior, centre: Any, options: Options) -> ScaleKe
             posterior.row_count * (width + 16),
             "Use `sample`, which reads only the rows that it draws.",
         )
+    if not posterior.has_hessian:
+        raise ValueError(
+            "`scale` needs second derivatives, and autodiff has none for this target: look for an "
+            "ODE solver, a callback or a `custom_vjp`. Use `sample`, which needs only gradients."
+        )
     centre = None if centre is None else layout.flatten(centre, "centre")
     fitted = laplace(posterior)
     return ScaleKernel(posterior, fitted, set_up(posterior, fitted, centre, options))

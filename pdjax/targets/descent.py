@@ -16,6 +16,7 @@ from pdjax.targets.posterior import Posterior, Potential
 _PILOT_ROWS = 2**16
 _OPTAX_STEPS = 500
 _NEWTON_STEPS = 60
+_DIFFERENCE = 0.05  # in standard deviations: well above a solver's own error
 _TOLERANCE = 1e-4  # of the Newton step, in posterior standard deviations
 
 Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
@@ -137,6 +138,17 @@ def _inverse_root(hessian: np.ndarray, floor: float) -> tuple[np.ndarray, np.nda
     return root, values, root @ vectors[:, 0]
 
 
+def _expansion(posterior: Posterior, frame: Frame) -> tuple[np.ndarray, np.ndarray]:
+    """The whitened gradient and Hessian, from differences of gradients if autodiff has none."""
+    if posterior.has_hessian:
+        return posterior.expansion(frame)
+    scale, size = frame.matrix(), len(frame.centre)
+    steps = _DIFFERENCE * np.concatenate([np.zeros((1, size)), np.eye(size), -np.eye(size)])
+    slopes = np.array([posterior.value_and_gradient(x)[1] for x in frame.to_free(steps)]) @ scale
+    hessian = (slopes[1 : size + 1] - slopes[size + 1 :]) / (2 * _DIFFERENCE)
+    return slopes[0], (hessian + hessian.T) / 2
+
+
 def polish(posterior: Posterior, point: Point) -> tuple[Frame, bool]:
     """Newton steps from `point`: the Laplace frame, and whether they converged.
 
@@ -149,7 +161,7 @@ def polish(posterior: Posterior, point: Point) -> tuple[Frame, bool]:
     last_length = np.inf
     for _ in range(_NEWTON_STEPS):
         frame = Frame(point.position, scale).rounded(dtype)
-        gradient, hessian = posterior.expansion(frame)
+        gradient, hessian = _expansion(posterior, frame)
         if not (np.isfinite(hessian).all() and np.isfinite(gradient).all()):
             break
         root, values, lowest = _inverse_root(hessian, 100 * eps)

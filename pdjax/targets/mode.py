@@ -145,6 +145,7 @@ def find_mode(
         `position`, shaped like `init`; `covariance`, the inverse Hessian on the unconstrained
         scale in `ravel_pytree` order, shape (d, d); and `converged`. At a mode with no
         curvature to go by, such as a kink, the covariance comes from the density's width.
+        Where autodiff gives no Hessian, as through an ODE solver, it comes from differences.
     """
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(
@@ -159,7 +160,7 @@ def find_mode(
     )
     frame, smooth = polish(posterior, approach(posterior, starting_point(posterior), optimizer))
     found = survey(posterior, frame)
-    check_derivatives(posterior, found.frame, 2)
+    check_derivatives(posterior, found.frame, 2 if posterior.has_hessian else 1)
     if found.edge is not None:
         (warn if smooth else _refuse)(_edge_message(posterior, found.edge))
     converged = found.lowest and (smooth or found.frame.resolution(layout.dtype) < _COARSEST)

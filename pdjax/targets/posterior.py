@@ -181,6 +181,18 @@ class Posterior:
         """The gradient and Hessian of U at the frame's centre, in whitened coordinates."""
         return self._symmetric(self._total(_expansion, frame.rounded(self.layout.dtype)))
 
+    @functools.cached_property
+    def has_hessian(self) -> bool:
+        """Whether autodiff gives one. An ODE solver or a callback may have a gradient alone."""
+        chunk, start = self.rows and self.rows.chunk(0), self.layout.start
+        frame = Frame(start, np.eye(len(start))).rounded(self.layout.dtype)
+        try:
+            for part in (None, chunk):
+                _expansion.trace(part, self.potential, frame)
+        except (TypeError, ValueError, NotImplementedError):
+            return False
+        return True
+
     def part_expansion(self, frame: Frame, chunk: Chunk | None) -> tuple[np.ndarray, np.ndarray]:
         """`expansion` for one chunk's rows, or for the prior alone."""
         return self._symmetric(_expansion(chunk, self.potential, frame.rounded(self.layout.dtype)))

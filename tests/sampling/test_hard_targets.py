@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental.ode import odeint
 from jax.scipy import stats
 from scipy import special
 
@@ -232,3 +233,22 @@ def test_the_default_refreshes_at_quarter_turns_and_sees_a_mild_skew(agrees):
     assert agrees(result.draws, truth, grid)
     laplace = np.random.default_rng(0).normal(np.log(0.2), 40**-0.5, (4, 10_000))
     assert not agrees(laplace, truth, grid)
+
+
+@pytest.mark.slow
+def test_an_ode_solver_with_no_forward_derivative(agrees):
+    def truth(x, decayed=None):
+        decayed = np.exp(-np.exp(x[:, 0])) if decayed is None else decayed
+        return -8 * (decayed - 0.4) ** 2 - x[..., 0] ** 2 / 2
+
+    def log_density(x):
+        path = odeint(lambda y, t, k: -k * y, 1.0, jnp.arange(2.0), jnp.exp(x[0]), rtol=1e-6)
+        return truth(x, path[1])
+
+    grid = np.linspace(-8, 8, 16_001)
+    mode = pdjax.find_mode(log_density, jnp.ones(1))
+    assert mode.position[0] == pytest.approx(grid[truth(grid[:, None]).argmax()], abs=2e-3)
+    result = pdjax.sample(log_density, jnp.ones(1), key=KEY, bound="grid")
+    assert agrees(result.draws, truth, grid)
+    with pytest.raises(ValueError, match="second derivatives"):
+        pdjax.scale(log_density, jnp.ones(1), key=KEY)
