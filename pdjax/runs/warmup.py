@@ -216,8 +216,8 @@ def warm_up(
         if refresh_is_tuned(plan, settings) and not trusted:
             whitened = plan.sampler.gradient.frame.to_whitened(frame.to_free(draws))
             width = np.clip(whitened.std(axis=(0, 1)).max(), 0.5, 16)
-            rate = usual_refresh(plan.sampler.dynamics, plan.time_scale * width)
-            rate = posterior.layout.dtype.type(rate)
+            usual = usual_refresh(plan.sampler.dynamics, plan.time_scale * width)
+            rate = posterior.layout.dtype.type(usual)
             plan = dataclasses.replace(
                 plan, sampler=dataclasses.replace(plan.sampler, refresh_rate=rate)
             )
