@@ -20,6 +20,7 @@ from pdjax.runs.settings import Settings, check_settings
 from pdjax.runs.warmup import warm_up
 from pdjax.targets.layout import as_arrays
 from pdjax.targets.posterior import Posterior, prepare
+from pdjax.targets.survey import unreached_mode
 
 
 def _chain_starts(posterior: Posterior, chain_inits: Any, chains: int) -> np.ndarray:
@@ -164,5 +165,13 @@ def sample(
             ready = warm_up(posterior, settings, np.random.default_rng(key_data), starts, shown)
         _check_plan(ready.plan, settings)
         result = carry_on(begin(settings, ready), draws, watch, shown)
+        drawn = result._free.reshape(-1, layout.size)[:: 1 + result._free.size // 10**6]
+        rival = unreached_mode(posterior, ready.site.frame, drawn) if len(drawn) >= 100 else None
     result._warn()
+    if rival is not None:
+        warn(
+            f"The density has another mode near {layout.describe(rival)}, which no chain reached, "
+            "so the draws leave its mass out. Extend the run, or start chains at each mode with "
+            "`chain_inits` to compare them."
+        )
     return result

@@ -11,6 +11,8 @@ from pdjax.targets.posterior import Posterior
 _REACH = 3.0  # in standard deviations
 _RISE = _REACH**2 / 2
 _NEGLIGIBLE = 40.0  # a rise of the potential beyond which no run goes
+_RIVAL = 5.0  # a rise below which another mode holds about a hundredth of the mass, or more
+_SEARCHED = 10**5  # the most rows times parameters for which lines are searched for another mode
 
 
 class Survey(NamedTuple):
@@ -122,6 +124,25 @@ def survey(posterior: Posterior, frame: Frame) -> Survey:
     factor = np.where((reach > 0.4) & (reach < 2.5), 1.0, reach)
     scale = frame.scale @ (rotation.T * factor) @ rotation
     return Survey(Frame(centre, scale), False, edge, lowest, shoulder)
+
+
+def unreached_mode(posterior: Posterior, frame: Frame, draws: np.ndarray) -> np.ndarray | None:
+    """A point of high density behind a valley, on an axis of the frame, that no draw came near.
+
+    `draws` are free positions, shape (count, d). A problem too large to search cheaply gets None.
+    """
+    size = len(frame.centre)
+    if size * max(posterior.row_count, 5000) > _SEARCHED:
+        return None
+    distances = np.geomspace(1.5, 60, 64)
+    axes = np.concatenate([np.eye(size), -np.eye(size)])
+    points = frame.to_free(distances[:, None] * axes[:, None])
+    rises = _rises(posterior, frame.centre, points.reshape(-1, size) - frame.centre)
+    rises = np.where(np.isfinite(rises), rises, np.inf).reshape(len(axes), -1)
+    reached = (frame.to_whitened(draws) @ axes.T).max(axis=0)
+    valley = np.maximum.accumulate(rises, axis=1) > rises + 2
+    found = valley & (rises < _RIVAL) & (distances > reached[:, None])
+    return points[found][np.argmin(rises[found])] if found.any() else None
 
 
 def fit_score(posterior: Posterior, frame: Frame) -> float:

@@ -136,3 +136,12 @@ def test_a_jump_in_the_rows_is_warned_of_under_the_users_bounds(options):
     model = pdjax.Model(normal, lambda x, y: normal(y - x) - (y > x), np.array([0.0, 1]))
     with pytest.warns(pdjax.SamplingWarning, match="continuity is unproved"):
         sample(model, 0.2, method="zigzag", **options)
+
+
+def test_a_mode_that_no_chain_reaches_is_named():
+    def log_density(x):
+        return jnp.logaddexp(-(x**2) / 2, jnp.log(0.1) - (x + 25) ** 2 / 2)
+
+    with pytest.warns(pdjax.SamplingWarning, match=r"another mode near x = -2[45]\."):
+        result = pdjax.sample(log_density, 0.5, key=KEY, draws=200)
+    assert result.draws.min() > -10
