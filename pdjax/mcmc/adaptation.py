@@ -6,7 +6,8 @@ import numpy as np
 
 from pdjax.targets.frame import Frame
 
-_ALWAYS_DENSE = 100
+MANY = 100
+"""The parameters beyond which the noise in a refitted frame needs care."""
 
 
 class Refit(NamedTuple):
@@ -68,8 +69,14 @@ def refit(frame: Frame, draws: np.ndarray, gradients: np.ndarray | None, dense: 
     mean, spread = draws.mean(axis=0), draws.std(axis=0)
     draws = draws - mean
     if gradients is not None:
-        gradients = gradients - gradients.mean(axis=0)
+        pull = gradients.mean(axis=0)
+        gradients = gradients - pull
         steepness = gradients.std(axis=0)
+        if len(mean) > MANY:
+            # Noise in many means adds up to a far centre, from which Boomerang is slow to come
+            # back. The gradient has mean zero, so as a control variate it takes most of that out.
+            slope = np.mean(draws * gradients, axis=0) / np.maximum(steepness**2, 1e-12)
+            mean = mean - np.clip(slope * pull, -spread, spread)
         # On a straight flank the gradient is constant, and says nothing of the width.
         spread = np.sqrt(spread / np.maximum(steepness, 0.1 / np.maximum(spread, 1)))
     spread = np.clip(spread, 1e-3, 1e3)
@@ -77,7 +84,7 @@ def refit(frame: Frame, draws: np.ndarray, gradients: np.ndarray | None, dense: 
     change = max(np.abs(np.log(spread)).max(), np.abs(mean / spread).max() / 2)
     if dense and len(spread) > 1:
         scaled = None if gradients is None else gradients * spread
-        fit = _dense_part if len(spread) <= _ALWAYS_DENSE else _confirmed_part
+        fit = _dense_part if len(spread) <= MANY else _confirmed_part
         directions, stretch = fit(draws / spread, scaled)
         if len(stretch):
             scale = Frame(mean, scale).matrix()
@@ -88,7 +95,7 @@ def refit(frame: Frame, draws: np.ndarray, gradients: np.ndarray | None, dense: 
 
 def simplified(frame: Frame) -> Frame:
     """A diagonal frame, if there are many parameters and it loses little."""
-    if frame.scale.ndim == 1 or len(frame.centre) <= _ALWAYS_DENSE:
+    if frame.scale.ndim == 1 or len(frame.centre) <= MANY:
         return frame
     spread = frame.deviations()
     widths = np.linalg.svd(frame.matrix() / spread[:, None], compute_uv=False)

@@ -207,6 +207,8 @@ def warm_up(
                 check_resolution(posterior, better.frame)
                 site = Site(better.frame, 0.0, False, site.shoulder)
                 site, plan = plan_near(posterior, site, settings)
+                # A frame fitted to the chains' own draws leaves them atypical of it for a while.
+                settled &= posterior.layout.size <= adaptation.MANY
                 if better.change > 0.8:
                     # The slow mixing so far was the old frame's.
                     factor, settled = (

@@ -191,6 +191,8 @@ def test_many_badly_scaled_skewed_parameters(size):
     summary = result.summary()
     error = (summary["mean"] - scales * special.digamma(5)) / summary["mcse"]
     assert result.diagnostics.certified and np.abs(error).max() < 5
+    # A slow drift of all the coordinates together shows only in the errors' spread.
+    assert error.std() < 1 + 4 / np.sqrt(2 * size)
     assert np.mean(summary["sd"] / scales) == pytest.approx(
         special.polygamma(1, 5) ** 0.5, rel=0.01
     )
