@@ -32,6 +32,12 @@ class Hoisted:
         """Whether the code holds a `scan`, at any depth."""
         return " scan[" in str(self.program.jaxpr)
 
+    @property
+    def is_open_ended(self) -> bool:
+        """Whether its time may depend on its arguments, as an adaptive solver's does."""
+        code = str(self.program.jaxpr)
+        return " while[" in code or "callback" in code
+
 
 def hoist(function: Callable[..., jax.Array], *examples: Any) -> Hoisted:
     """Trace a scalar `function` at the shapes of `examples`, lifting out what it closes over.

@@ -134,6 +134,8 @@ def unreached_mode(posterior: Posterior, frame: Frame, draws: np.ndarray) -> np.
     size = len(frame.centre)
     if size * max(posterior.row_count, 5000) > _SEARCHED:
         return None
+    if any(part is not None and part.is_open_ended for part in posterior.potential):
+        return None  # So far out, a solver may never finish.
     distances = np.geomspace(1.5, 60, 64)
     axes = np.concatenate([np.eye(size), -np.eye(size)])
     points = frame.to_free(distances[:, None] * axes[:, None])
