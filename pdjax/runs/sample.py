@@ -12,12 +12,13 @@ from pdjax.core.errors import warn
 from pdjax.estimators.options import Subsample
 from pdjax.estimators.row_table import check_row_count
 from pdjax.mcmc import dynamics as motion
-from pdjax.runs.limits import Limits
+from pdjax.runs.limits import INTERRUPTED, Limits
 from pdjax.runs.plan import Plan
 from pdjax.runs.progress import Progress
 from pdjax.runs.samples import Samples, begin, carry_on, wanted_draws
 from pdjax.runs.settings import Settings, check_settings
 from pdjax.runs.warmup import warm_up
+from pdjax.targets.frame import Frame
 from pdjax.targets.layout import as_arrays
 from pdjax.targets.posterior import Posterior, prepare
 from pdjax.targets.survey import unreached_mode
@@ -66,6 +67,18 @@ def _check_plan(plan: Plan, settings: Settings) -> None:
         warn(
             f"Without refreshment, {sampler.dynamics.name!r} may never reach parts of the "
             "posterior, and the draws are then biased. Leave `refresh_rate` out."
+        )
+
+
+def _check_reach(posterior: Posterior, frame: Frame, free: np.ndarray) -> None:
+    drawn = free.reshape(-1, posterior.layout.size)[:: 1 + free.size // 10**6]
+    with hosts.in_step("their draws", lambda: drawn):
+        rival = unreached_mode(posterior, frame, drawn) if len(drawn) >= 100 else None
+    if rival is not None:
+        warn(
+            f"The density has another mode near {posterior.layout.describe(rival)}, which no chain "
+            "reached, so the draws leave its mass out. Extend the run, or start chains at each "
+            "mode with `chain_inits` to compare them."
         )
 
 
@@ -165,13 +178,7 @@ def sample(
             ready = warm_up(posterior, settings, np.random.default_rng(key_data), starts, shown)
         _check_plan(ready.plan, settings)
         result = carry_on(begin(settings, ready), draws, watch, shown)
-        drawn = result._free.reshape(-1, layout.size)[:: 1 + result._free.size // 10**6]
-        rival = unreached_mode(posterior, ready.site.frame, drawn) if len(drawn) >= 100 else None
     result._warn()
-    if rival is not None:
-        warn(
-            f"The density has another mode near {layout.describe(rival)}, which no chain reached, "
-            "so the draws leave its mass out. Extend the run, or start chains at each mode with "
-            "`chain_inits` to compare them."
-        )
+    if result.diagnostics.stopped != INTERRUPTED:
+        _check_reach(posterior, ready.site.frame, result._free)
     return result
