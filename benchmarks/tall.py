@@ -141,7 +141,7 @@ def report(runs: list[dict[str, Any]]) -> None:
     slope = (seconds[-1] - seconds[0]) / (counts[-1] - counts[0])
     set_up.loglog(counts, seconds, "o")
     set_up.loglog(line, seconds[0] + slope * (line - counts[0]), ":", label="constant + linear")
-    set_up.set(title="Set-up and compiling, CPU seconds", xlabel="rows")
+    set_up.set(title="Set-up and compiling", xlabel="rows", ylabel="CPU seconds")
     memory.semilogx(counts, [run["private_bytes"] / 1e9 for run in narrow], "o-")
     memory.semilogx(line, 1 + 16 * line / 1e9, ":", label="1 GB + 16 bytes a row")
     memory.set(title="Peak private memory, GB", xlabel="rows", ylim=(0, None))
@@ -150,7 +150,7 @@ def report(runs: list[dict[str, Any]]) -> None:
     print("µs a particle:", dict(zip(timed, np.round(1e6 * seconds / sizes, 2), strict=True)))
     particles.loglog(sizes, seconds, "o")
     particles.loglog(sizes, sizes * np.median(seconds / sizes), ":", label="linear")
-    particles.set(title="SCALE, CPU seconds a unit of time", xlabel="particles")
+    particles.set(title="SCALE, one unit of time", xlabel="particles", ylabel="CPU seconds")
     for axes in (set_up, memory, particles):
         axes.legend(frameon=False)
     FIGURE.parent.mkdir(exist_ok=True)
