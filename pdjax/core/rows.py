@@ -63,6 +63,11 @@ class Rows:
         span = slice(start, start + self.chunk_size)
         return Chunk(jax.tree.map(lambda column: self._cast(column[span]), self.columns), weight)
 
+    def stand_in(self) -> Chunk:
+        """The first row in the shape of a chunk, to trace with. It reads no other."""
+        index = np.zeros(self.chunk_size, int)
+        return Chunk(self.take(index), np.ones(self.chunk_size, self.dtype))
+
     def chunks(self) -> Iterator[Chunk]:
         """Every row once, in order."""
         return map(self.chunk, range(self.chunk_count))

@@ -184,7 +184,7 @@ class Posterior:
     @functools.cached_property
     def has_hessian(self) -> bool:
         """Whether autodiff gives one. An ODE solver or a callback may have a gradient alone."""
-        chunk, start = self.rows and self.rows.chunk(0), self.layout.start
+        chunk, start = self.rows and self.rows.stand_in(), self.layout.start
         frame = Frame(start, np.eye(len(start))).rounded(self.layout.dtype)
         try:
             for part in (None, chunk):
