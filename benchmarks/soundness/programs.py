@@ -52,7 +52,7 @@ def check(function: Callable[..., Any], rng: np.random.Generator) -> Counter[str
             found = run(jax.vmap(along), *(x.astype(precision) for x in (*lines, *repeated)))
             truth[precision] = found.reshape(*directions.shape[:3], 4, 3)
             inputs = (x.astype(precision) for x in (regions.center, regions.radius, *arguments))
-            bounds[precision] = run(jax.vmap(partial(enclose, function)), *inputs)
+            bounds[precision] = run(jax.vmap(partial(enclose, function, thorough=True)), *inputs)
     counts: Counter[str] = Counter()
     for precision, enclosure in bounds.items():
         failures = judging.judge(enclosure, truth, regions.points, precision)

@@ -243,13 +243,14 @@ def walk(
     outputs: Sequence[Node],
     restate: Callable[[Node], Node | None],
     evaluate: Callable[[Node, list[Any]], Any],
+    given: dict[Node, Any] | None = None,
 ) -> list[Any]:
     """Evaluate just the nodes that the outputs need, each in the form that `restate` prefers.
 
     Nodes are restated from the outputs down, so the largest pattern wins. The walk keeps its own
-    stack, because an unrolled loop is deeper than Python's.
+    stack, because an unrolled loop is deeper than Python's. `given` overrides the values of leaves.
     """
-    done: dict[Node, Any] = {}
+    done = dict(given or {})
     restated: dict[Node, Node | None] = {}
     pending = list(outputs)
     while pending:

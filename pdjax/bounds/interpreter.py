@@ -10,6 +10,7 @@ import numpy as np
 
 from pdjax.bounds import branches, linear, loops, patterns, smooth  # noqa: F401 (they enter rules)
 from pdjax.bounds.calls import call_name, explain
+from pdjax.bounds.centred import with_centres
 from pdjax.bounds.graph import Graph, Node, is_float, leaf, prune, trace, unclose, walk
 from pdjax.bounds.registry import ELEMENTWISE, EXPANSIONS, RULES, Uncertifiable
 from pdjax.bounds.values import Bound, fit, lift, spoil
@@ -45,12 +46,16 @@ class Enclosure(NamedTuple):
     switches: jax.Array
 
 
-def enclose(function: Callable[..., Any], center: Any, radius: Any, *args: Any) -> Enclosure:
+def enclose(
+    function: Callable[..., Any], center: Any, radius: Any, *args: Any, thorough: bool = False
+) -> Enclosure:
     """Bound `function(z, *args)` and its derivatives in z, for z = center + radius * e, |e| <= 1.
 
     `center` has shape (k,). `radius` is a scalar for a ball, or has shape (k,) for an ellipsoid,
     and may hold zeros: derivatives are always over all k directions, in z's own scale. `args`,
     and whatever the function closes over, are constants. The function returns one array.
+    `thorough` gives mixtures a second proof, which is tighter on small regions and costs k more
+    evaluations.
 
     The bounds hold up to rounding. This works inside `jit`, `vmap` and loops, and raises
     `Uncertifiable` while tracing if an operation with no rule depends on z.
@@ -70,7 +75,8 @@ def enclose(function: Callable[..., Any], center: Any, radius: Any, *args: Any) 
         )
     slope = jnp.eye(len(center), dtype=center.dtype)
     with np.errstate(all="ignore"):
-        (result,) = interpret(prune(closed), [Bound(center, center, slope=slope, radius=radius)])
+        region = Bound(center, center, slope=slope, radius=radius)
+        (result,) = interpret(prune(closed), [region], thorough)
         return report(lift(result).flat)
 
 
@@ -99,8 +105,8 @@ def report(u: Bound) -> Enclosure:
     return Enclosure(*ends, finish(u.first), second, third, kink, bend, switches)
 
 
-def interpret(closed: Any, operands: Sequence[Any]) -> list[Any]:
-    """Run a jaxpr on `Bound`s and constant arrays."""
+def interpret(closed: Any, operands: Sequence[Any], thorough: bool = False) -> list[Any]:
+    """Run a jaxpr on `Bound`s and constant arrays. If `thorough`, its one input is the region."""
     jaxpr, _ = unclose(closed)
     inputs = [
         leaf(value, variable.aval, isinstance(value, Bound))
@@ -112,7 +118,8 @@ def interpret(closed: Any, operands: Sequence[Any]) -> list[Any]:
     def restate(node: Node) -> Node | None:
         return (node.meaning or patterns.recognise(node, graph.names)) if node.varies else None
 
-    return walk(outputs, restate, _evaluate)
+    evaluate = with_centres(_evaluate, restate, *inputs) if thorough else _evaluate
+    return walk(outputs, restate, evaluate)
 
 
 def _evaluate(node: Node, operands: list[Any]) -> Any:
