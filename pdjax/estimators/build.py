@@ -193,7 +193,7 @@ def exact_part_envelope(
     # The order-1 `centre` holds any kinks, and the allowance for rounding.
     constant = np.linalg.norm(at_centre) * (1 + rounding) + total.centre
     misfit = np.abs(curvatures - slope).max() + rounding * (np.abs(curvatures).max() + total.bend)
-    smooth = Envelope(radii, np.column_stack([constant, misfit, total.third / 2]))
+    smooth = Envelope(radii, np.column_stack([constant, misfit, total.remainder]))
     misfit = np.abs(np.linalg.eigvalsh(taylor) - slope).max() + total.bend
     rough = Envelope(radii, np.column_stack([constant, misfit * (1 + rounding), 0 * radii]))
     better = (smooth.edges() <= rough.edges())[:, None]

@@ -17,14 +17,15 @@ from pdjax.targets.posterior import Posterior, Potential
 class Sizes(NamedTuple):
     """Bounds on a potential's derivatives in z, one for each ball, as in `Enclosure`.
 
-    `centre` and `edge` bound what is left of its gradient after a Taylor expansion, with
-    rounding, at z = 0 and at the ball's edge.
+    A second-order expansion misses its gradient by at most `remainder`·‖z‖². `centre` and `edge`
+    bound what the chosen order misses, with rounding, at z = 0 and at the ball's edge.
     """
 
     first: Any
     kink: Any
     bend: Any
     third: Any
+    remainder: Any
     centre: Any
     edge: Any
 
@@ -50,6 +51,7 @@ class RowBounds(NamedTuple):
 
 
 _HEAVIEST = 1024
+_FEW = 32  # parameters, up to which a mixture's second proof is worth its memory
 _FLOOR = 0.05  # of the mean weight: a row that is flat on one ball need not be on the next
 # Outer balls are seldom visited, but rows that grow fast there must be drawn more often. So a
 # row's weight has this much of its bound on the third ball, up to a share of the whole weight.
@@ -69,18 +71,34 @@ class _Balls(NamedTuple):
     kink: Any
     bend: Any
     third: Any
+    remainder: Any
     switches: Any
 
 
-def _balls(function: Any, frame: Frame, radii: Any, emphasis: Any = None) -> _Balls:
+def _remainder(third: jax.Array, radii: jax.Array) -> jax.Array:
+    """∫₀¹ (1 − t)·third(tR) dt for each ball's radius R, from Taylor's theorem along a ray.
+
+    Most of the weight is near the centre, where the smaller balls' bounds hold.
+    """
+    third = jax.lax.cummin(third, reverse=True)
+    left = jnp.maximum(1 - jnp.append(0, radii) / radii[:, None], 0) ** 2
+    shares = (left[:, :-1] - left[:, 1:]) / 2
+    return jnp.sum(jnp.where(shares > 0, shares * third, 0), axis=1) * (1 + 1e-5)
+
+
+def _balls(function: Any, frame: Frame, radii: Any, emphasis: Any, thorough: bool) -> _Balls:
     def on_ball(radius: jax.Array) -> Any:
         origin = jnp.zeros_like(frame.centre)
+        prove = functools.partial(enclose, thorough=thorough and len(origin) <= _FEW)
         if emphasis is None:
-            return enclose(lambda z: function(frame.locate(z)), origin, radius)
-        return enclose(lambda w: function(frame.locate(w / emphasis)), origin, radius * emphasis)
+            return prove(lambda z: function(frame.locate(z)), origin, radius)
+        return prove(lambda w: function(frame.locate(w / emphasis)), origin, radius * emphasis)
 
+    radii = jnp.append(radii[0] / 2, radii) if thorough else radii
     ball = jax.vmap(on_ball)(radii)
-    return _Balls(ball.first, ball.kink, ball.bend, ball.third, ball.switches)
+    remainder = _remainder(ball.third, radii) if thorough else ball.third / 2
+    found = _Balls(ball.first, ball.kink, ball.bend, ball.third, remainder, ball.switches)
+    return jax.tree.map(lambda size: size[int(thorough) :], found)
 
 
 def _sparingly(prove: Any, radii: Any, live: jax.Array) -> _Balls:
@@ -105,8 +123,8 @@ def _sizes(ball: _Balls, radii: Any, order: Any, grain: Any) -> Any:
     rounding = 8 * jnp.finfo(radii.dtype).eps * ball.first
     rounding += jnp.where(order > 0, 2 * grain * ball.bend, 0)
     centre = rounding + jnp.select([order == 0, order == 1], [ball.first, ball.kink], 0)
-    growth = jnp.select([order == 0, order == 1], [0, ball.bend * radii], ball.third * radii**2 / 2)
-    sizes = Sizes(ball.first, ball.kink, ball.bend, ball.third, centre, centre + growth)
+    growth = jnp.select([order == 0, order == 1], [0, ball.bend * radii], ball.remainder * radii**2)
+    sizes = Sizes(*ball[:-1], centre, centre + growth)
     return jax.tree.map(
         lambda size: jnp.where(jnp.isnan(size), jnp.inf, size), sizes
     ), ball.switches
@@ -114,23 +132,23 @@ def _sizes(ball: _Balls, radii: Any, order: Any, grain: Any) -> Any:
 
 @jax.jit
 def _bound_prior(potential: Potential, frame: Frame, radii: Any, *settings: Any) -> Any:
-    return _sizes(_balls(potential.prior, frame, radii), radii, *settings)
+    return _sizes(_balls(potential.prior, frame, radii, None, True), radii, *settings)
 
 
-@functools.partial(jax.jit, static_argnames="sparing")
+@functools.partial(jax.jit, static_argnames="care")
 def _bound_chunk(
-    chunk: Chunk, potential: Potential, weighting: _Weighting, *settings: Any, sparing: bool = False
+    chunk: Chunk, potential: Potential, weighting: _Weighting, *settings: Any, care: str
 ) -> Any:
     row, live, (frame, radii, *rest, emphasis) = potential.row, chunk.weight > 0, settings
     assert row is not None
 
     def prove(radii: jax.Array) -> _Balls:
         def of_row(one: Any) -> _Balls:
-            return _balls(lambda x: row(x, one), frame, radii, emphasis)
+            return _balls(lambda x: row(x, one), frame, radii, emphasis, care == "thorough")
 
         return jax.vmap(of_row)(chunk.rows)
 
-    balls = _sparingly(prove, radii, live) if sparing else prove(radii)
+    balls = _sparingly(prove, radii, live) if care == "sparing" else prove(radii)
     sizes, switches = jax.vmap(lambda ball: _sizes(ball, radii, *rest))(balls)
     outer = sizes.edge[:, min(2, sizes.edge.shape[1] - 1)]
     natural = sizes.edge[:, 0] + weighting.guard * jnp.where(jnp.isfinite(outer), outer, 0)
@@ -141,7 +159,9 @@ def _bound_chunk(
     return jnp.where(live, natural, 0), ratio.max(axis=0), stacked.sum(axis=0), switches
 
 
-_bound_tall_chunk = functools.partial(_bound_chunk, sparing=True)
+_BOUND = {
+    care: functools.partial(_bound_chunk, care=care) for care in ("sparing", "plain", "thorough")
+}
 
 
 def _settings(posterior: Posterior, frame: Frame, radii: np.ndarray, order: int) -> tuple[Any, ...]:
@@ -184,7 +204,7 @@ def bound_chunk(
 ) -> tuple[Sizes, np.ndarray]:
     """`bound_prior` for the sum of some rows."""
     weighting, settings = _uniform(posterior.layout.dtype), _settings(posterior, frame, radii, 1)
-    _, _, total, switches = _bound_chunk(chunk, posterior.potential, weighting, *settings, None)
+    *_, total, switches = _BOUND["thorough"](chunk, posterior.potential, weighting, *settings, None)
     return Sizes(*np.asarray(total, np.float64)), np.asarray(switches)
 
 
@@ -197,6 +217,7 @@ def bound_rows(
     weighted: bool = True,
     without: np.ndarray | None = None,
     emphasis: np.ndarray | None = None,
+    thorough: bool = True,
 ) -> RowBounds:
     """Certify every row on the balls ‖z‖ ≤ radii, and build the table that draws them.
 
@@ -205,6 +226,7 @@ def bound_rows(
         weighted: draw rows in proportion to the bound on what is left, or else uniformly.
         without: indices of rows to leave out, if `weighted`.
         emphasis: a diagonal D ≤ 1. Derivatives are then in w = Dz, on the same balls.
+        thorough: spend more on a tight `remainder`, unless the rows are very many.
 
     Raises:
         Uncertifiable: if the likelihood has an operation with no rule.
@@ -213,10 +235,8 @@ def bound_rows(
     assert rows is not None
     settings = *_settings(posterior, frame, radii, order), emphasis
     without = np.zeros(0, int) if without is None else without
-    weighting, bound = (
-        _uniform(dtype),
-        _bound_tall_chunk if rows.count > VERY_TALL else _bound_chunk,
-    )
+    care = "sparing" if rows.count > VERY_TALL else "thorough" if thorough else "plain"
+    weighting, bound = _uniform(dtype), _BOUND[care]
     if weighted:
         index = np.linspace(0, rows.count - 1, rows.chunk_size).astype(int)
         pilot = Chunk(rows.take(index), (~np.isin(index, without)).astype(dtype))

@@ -58,7 +58,8 @@ def choose_estimator(
         and posterior.layout.size <= DENSE_LIMIT
         and (dynamics is None or takes_noise(dynamics))
     )
-    best, least = None, float(_SEGMENTS * row_count)
+    # Few rows leave the posterior skewed, and there ellipses mix more slowly than lines.
+    best, least = None, _SEGMENTS * row_count * (1.0 if row_count > _TALL else 0.5)
     for kind in [] if not may_subsample else ["cv2", "cv"] if row_count > _TALL else ["cv2"]:
         try:
             built = build.certified(posterior, frame, radii, Subsample(kind))

@@ -89,7 +89,9 @@ def _prove(
         obstacle = f"`{error.operation}` has no rule"
     if posterior.rows is not None:
         try:
-            rows = bound_rows(posterior, place.frame, radii, order, weighted=weighted)
+            rows = bound_rows(
+                posterior, place.frame, radii, order, weighted=weighted, thorough=False
+            )
             switches = switches | rows.switches
         except Uncertifiable as error:
             obstacle = f"`{error.operation}` has no rule"
@@ -308,7 +310,8 @@ def set_up(posterior: Posterior, laplace: Laplace, centre: Any, options: Options
     estimator = _estimator(posterior, place.frame, proof, options, of_rows)
     envelope = None
     if positive:
-        ratio = proof.rows.ratio if proof.rows else Sizes(*np.zeros((6, len(proof.radii))))
+        nothing = Sizes(*np.zeros((len(Sizes._fields), len(proof.radii))))
+        ratio = proof.rows.ratio if proof.rows else nothing
         limits = np.stack([ratio.first, ratio.bend, ratio.third], axis=1)
         limits[proof.switches | (ratio.kink > 0)] = np.inf
         grain = 2 * place.frame.resolution(dtype) * math.sqrt(size * max(place.slowest, 1))

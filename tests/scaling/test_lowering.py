@@ -66,7 +66,7 @@ def test_set_up_passes(posterior):
         (passes._value_and_gradient, FRAME.centre),
         (passes._values, FRAME.scale),
         (passes._expansion, FRAME),
-        (row_bounds._bound_tall_chunk, *settings),
+        *((bound, *settings) for bound in row_bounds._BOUND.values()),
     ]:
         assert not faults(functools.partial(mesh.across, FOUR, function), each, potential, *args)
 
