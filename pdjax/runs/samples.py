@@ -109,7 +109,7 @@ class _Run:
     counts: collections.Counter[str]
     skeletons: tuple[list[Any], ...] = ()  # for each round, each chain's records
     before: SampleDiagnostics | None = None  # of the run so far, when it was loaded
-    # What `save` has worked out about the target, which is the same all through a run.
+    # What holds all through a run: the target as `save` packs it, and the draws in a round.
     memo: dict[str, Any] = dataclasses.field(default_factory=dict)
 
 
@@ -294,6 +294,7 @@ def _stages(run: _Run, draws: int, watch: Limits, progress: Progress) -> Iterato
     end = hosts.agreed(end)  # it may have been cut to fit in memory
     quick = plan.sampler.bound == "ball" and plan.estimator is not None
     length = 1 if run.settings.spacing is not None else 100 if quick else 10
+    length = run.memo.get("length", length)
     while ended is None:
         progress.update("sampling", max(share, (done - first) / draws, watch.spent))
         # An ESS from a few draws is not to be trusted.
@@ -302,7 +303,7 @@ def _stages(run: _Run, draws: int, watch: Limits, progress: Progress) -> Iterato
         run, done = _round(run, count, done), done + count
         # The clock only cuts the work into rounds, which changes no draw.
         fits = count * max(_ROUND, chains * _CHAIN_ROUND) / (time.monotonic() - began + 1e-6)
-        length = hosts.agreed(max(1, int(min(20 * length, fits))))
+        length = run.memo["length"] = hosts.agreed(max(1, int(min(20 * length, fits))))
         if target is not None and done in (look, end):
             share = Samples(run, limits.RUNNING)._least_ess() / target
         ended = limits.REACHED if share >= 1 else limits.FINISHED if done == end else None

@@ -112,7 +112,7 @@ class Posterior:
     def report(self, free: Any) -> Any:
         """What results show for free vectors with any leading axes."""
         if self.source is None and all(one is real for one in self.layout.constraints):
-            return jax.device_put(self.layout.split(np.array(free, self.layout.dtype)))
+            return jax.device_put(self.layout.split(np.asarray(free, self.layout.dtype)))
         leading, flat = np.shape(free)[:-1], np.reshape(free, (-1, self.layout.size))
 
         def batch(start: int) -> Any:
