@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import special
 
-from benchmarks.speed import judge, prepare
+from benchmarks.speed import judge, prepare, report
 
 MEAN, SD = np.array([3.0, -200.0]), np.array([1e-3, 10.0])
 
@@ -42,3 +42,13 @@ def test_importance_sampling_corrects_laplace_on_a_log_gamma():
     assert abs(mode - special.digamma(20)) > 0.1 * sd
     assert found["mean"] == pytest.approx(special.digamma(20), abs=0.01 * sd)
     assert found["sd"] == pytest.approx(sd, rel=0.01)
+
+
+def test_publishing_fills_each_marked_part_and_keeps_the_rest(tmp_path, monkeypatch):
+    monkeypatch.setattr(report, "saved", lambda results: ["a row"])
+    monkeypatch.setattr(report, "tables", lambda rows: {"one": "1", "two": "2"})
+    monkeypatch.setattr(report, "plot", lambda rows, path: None)
+    page = "<!-- one -->\n{}<!-- end -->\nProse.\n<!-- two -->\n{}<!-- end -->\n"
+    (tmp_path / "speed.md").write_text(page.format("", "old\n"))
+    report.publish(tmp_path, tmp_path)
+    assert (tmp_path / "speed.md").read_text() == page.format("\n1\n\n", "\n2\n\n")

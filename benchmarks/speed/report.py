@@ -103,7 +103,7 @@ def publish(results: pathlib.Path, docs: pathlib.Path) -> None:
     text = page.read_text()
     for name, table in tables(rows).items():
         marked = rf"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)"
-        text = re.sub(marked, f"\n{table}\n\n", text, flags=re.DOTALL)
+        text = re.sub(marked, f"\n{table}\n\n", text, count=1, flags=re.DOTALL)
     page.write_text(text)
     (docs / "figures").mkdir(exist_ok=True)
     plot(rows, docs / "figures" / "speed.png")

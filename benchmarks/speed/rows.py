@@ -108,7 +108,7 @@ def _cores(bench: Bench) -> Iterator[Row]:
         f"flights-7, turn {turn}": [
             bench.measure("ours.warm", "flights-7", 4, cores=c) for c in (both, {bench.core})
         ]
-        for turn in (1, 2, 3)
+        for turn in range(1, 9)
     }
     yield Row("cores", "Two cores over one, flights-7", 1.6, 1.9, pairs)
 
