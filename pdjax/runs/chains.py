@@ -216,8 +216,10 @@ def _in_lanes(plan: Plan, chains: list[Chain], draws: int, pace: Pace) -> list[L
     return lanes.drive(journeys, program, shared, _server(plan, pace), scratch)
 
 
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def _threads() -> int:
+    """Two to a core, so that no core idles while a chain waits for the interpreter or for XLA."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return 2 * cores if cores and cores > 1 else 1
 
 
 def _on_host(plan: Plan, chains: list[Chain], draws: int, pace: Pace) -> list[Leg]:
@@ -231,7 +233,7 @@ def _on_host(plan: Plan, chains: list[Chain], draws: int, pace: Pace) -> list[Le
         with jax.enable_x64(wide), jax.default_device(device):
             return advance(plan, chain, draws, pace, stop)
 
-    with concurrent.futures.ThreadPoolExecutor(min(len(chains), _cores())) as pool:
+    with concurrent.futures.ThreadPoolExecutor(min(len(chains), _threads())) as pool:
         try:
             return list(pool.map(work, chains))
         finally:
