@@ -294,7 +294,8 @@ def _stages(run: _Run, draws: int, watch: Limits, progress: Progress) -> Iterato
     end = hosts.agreed(end)  # it may have been cut to fit in memory
     quick = plan.sampler.bound == "ball" and plan.estimator is not None
     length = 1 if run.settings.spacing is not None else 100 if quick else 10
-    length = run.memo.get("length", length)
+    if not watch.may_stop and watch.path is None:  # a stop or a checkpoint may be due at once
+        length = run.memo.get("length", length)
     while ended is None:
         progress.update("sampling", max(share, (done - first) / draws, watch.spent))
         # An ESS from a few draws is not to be trusted.
