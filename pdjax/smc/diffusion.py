@@ -59,6 +59,15 @@ def _choose_pace(
     return jnp.clip(jnp.maximum(wanted, 0.7 * last), FEWEST_EVENTS, 1e12)
 
 
+def _draw_gap(
+    exponential: jax.Array, pace: jax.Array, steady: jax.Array, remaining: jax.Array
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """`draw_gap` for the hazard √(pace/2s) + steady, whose integral is quadratic in √s."""
+    singular = 2 * exponential / (1 + jnp.sqrt(1 + 2 * steady * exponential / pace))
+    gap, event, hazard = draw_gap(singular, jnp.sqrt(pace / 2), 0.5, remaining)
+    return gap, event, hazard + steady
+
+
 def simulate(
     key: jax.Array,
     model: Diffusion,
@@ -77,12 +86,15 @@ def simulate(
     transition density. The hazard is √(n/2s), which gives about n events; n is `events` if given.
     """
     centre, dtype = (start if aim is None else aim.end), start.dtype
-    least = jnp.zeros((), dtype)
+    least = steady = jnp.zeros((), dtype)
     if aim is not None:
         guide = fit(model, aim.pilot, aim.end)
         # An end point far in the tail is reached at speed, which calls for more events.
         surprise = jnp.sum((aim.end - aim.pilot.mean(axis=0)) ** 2 / aim.pilot.var(axis=0))
         least = jnp.fmin(2 * jax.lax.stop_gradient(surprise), budget / 3)
+        # A long Euler step may find it exponentially too likely, so long gaps must be as rare.
+        if events is None:
+            steady = jnp.maximum(least / 2 - 4 * start.size, 0)
     first, status = euler.local(model, start)
     spread = jax.lax.stop_gradient(jnp.sqrt(jnp.diag(first.covariance)))
 
@@ -101,7 +113,7 @@ def simulate(
         if events is None:
             frozen = jax.lax.stop_gradient((model, at, centre + offset))
             pace = jnp.maximum(_choose_pace(probe_key, *frozen, pace, budget / 3), least)
-        gap, event, hazard = draw_gap(exponential, jnp.sqrt(pace / 2), 0.5, remaining)
+        gap, event, hazard = _draw_gap(exponential, pace, steady, remaining)
 
         if aim is None:
             noise, log_skew = euler.skew(at, draw, gap, randomness.uniform(step_key, (), dtype))

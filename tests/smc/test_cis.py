@@ -123,13 +123,11 @@ class TestOneDimension:
         with pytest.raises(ValueError, match="shaped like `start`"):
             run.density({"x": 1.0})
 
-    @slow
     def test_a_density_far_in_the_tail(self):
         law = stats.norm(np.exp(-1), np.sqrt((1 - np.exp(-2)) / 2))
         run = pdjax.cis(*family(), [1], 1, key=KEY)
-        assert close(run.density([4.5]), law.pdf(4.5), 0.05)  # 6 sd out
-        with pytest.warns(pdjax.SamplingWarning, match="heavy-tailed"):
-            run.density([8])
+        for end in (3, 4.5, 8):  # 4, 6 and 12 sd out
+            assert close(run.density([end]), law.pdf(end), 0.05)
 
     @slow
     def test_too_few_events_are_warned_of(self):
