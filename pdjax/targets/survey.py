@@ -143,6 +143,8 @@ def unreached_mode(posterior: Posterior, frame: Frame, draws: np.ndarray) -> np.
     rises = np.where(np.isfinite(rises), rises, np.inf).reshape(len(axes), -1)
     reached = (frame.to_whitened(draws) @ axes.T).max(axis=0)
     valley = np.maximum.accumulate(rises, axis=1) > rises + 2
+    # The far flank of a mode that the chains did reach is not another one.
+    valley[:, 1:] &= rises[:, 1:] <= rises[:, :-1]
     found = valley & (rises < _RIVAL) & (distances > reached[:, None])
     return points[found][np.argmin(rises[found])] if found.any() else None
 
