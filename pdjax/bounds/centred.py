@@ -47,6 +47,7 @@ def _recentred(u: Bound, value: Any, gradient: Any, radius: Any) -> Bound:
     rounding = 16 * jnp.finfo(value.dtype).eps * (u.first + norm(gradient))
     first = u.second * reach + rounding
     first = first if rough is None else where(rough == 0, first, jnp.nan)
+    # The last term keeps a value unknown if it may overflow.
     spread = (first + rounding) * reach / 2 + 0 * (u.upper - u.lower)
     lower, upper = pad(value - spread, value + spread)
     return replace(u, lower=lower, upper=upper, first=first, slope=gradient, radius=radius)

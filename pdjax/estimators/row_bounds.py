@@ -94,6 +94,7 @@ def _balls(function: Any, frame: Frame, radii: Any, emphasis: Any, thorough: boo
             return prove(lambda z: function(frame.locate(z)), origin, radius)
         return prove(lambda w: function(frame.locate(w / emphasis)), origin, radius * emphasis)
 
+    # An extra ball, of half the first radius, serves the remainder alone and is then dropped.
     radii = jnp.append(radii[0] / 2, radii) if thorough else radii
     ball = jax.vmap(on_ball)(radii)
     remainder = _remainder(ball.third, radii) if thorough else ball.third / 2

@@ -84,6 +84,7 @@ def simulate(
 
     Given an `aim`, they go to its end point and are offsets from it, and E[W] is the
     transition density. The hazard is √(n/2s), which gives about n events; n is `events` if given.
+    Otherwise the hazard gains a constant on the way to an end point far in the tail.
     """
     centre, dtype = (start if aim is None else aim.end), start.dtype
     least = steady = jnp.zeros((), dtype)
