@@ -84,7 +84,8 @@ def make(
     return node
 
 
-def _bind(equation: Any, *operands: Any, **changes: Any) -> Any:
+def bind(equation: Any, *operands: Any, **changes: Any) -> Any:
+    """Apply an equation of a jaxpr to arrays."""
     params = equation.primitive.get_bind_params({**equation.params, **changes})
     with equation.ctx.manager:
         return equation.primitive.bind(*operands, **params)
@@ -140,7 +141,7 @@ class Graph:
             (getattr(v.aval, "shape", ()), getattr(v.aval, "dtype", bool)) for v in equation.outvars
         ]
         single = not equation.primitive.multiple_results
-        node = make(op, partial(_bind, equation), inputs, *(avals[0] if single else ((), bool)))
+        node = make(op, partial(bind, equation), inputs, *(avals[0] if single else ((), bool)))
         node.params = params
         outputs = [node]
         if not single:

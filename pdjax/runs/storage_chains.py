@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from pdjax.bounds.hoist import digest
 from pdjax.estimators.options import Subsample
 from pdjax.mcmc import family
 from pdjax.mcmc.dynamics import Dynamics, move, signed_rates
@@ -19,7 +20,6 @@ from pdjax.runs.chains import Chain, Pace, current_block, start_chain
 from pdjax.runs.plan import Plan, make_plan
 from pdjax.runs.settings import Settings
 from pdjax.runs.site import Site
-from pdjax.runs.storage_target import digest
 from pdjax.runs.warmup import Ready
 from pdjax.targets.frame import Frame
 from pdjax.targets.posterior import Posterior

@@ -10,12 +10,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from pdjax.bounds.hoist import digest
 from pdjax.runs import storage
 from pdjax.runs.scale_driver import COUNTS, Record
 from pdjax.runs.scale_kernel import ScaleKernel, State
 from pdjax.runs.scale_options import Options
 from pdjax.runs.scale_setup import set_up
-from pdjax.runs.storage_target import digest
 from pdjax.targets.frame import Frame
 from pdjax.targets.mode import Laplace
 from pdjax.targets.posterior import Posterior

@@ -1,13 +1,12 @@
 """What a saved file knows of its target: enough to set it up again, and to refuse another."""
 
-import hashlib
 import math
-from collections.abc import Iterable
 from typing import Any
 
 import jax
 import numpy as np
 
+from pdjax.bounds.hoist import digest
 from pdjax.runs.storage_trees import pack_tree, unpack_tree
 from pdjax.targets import constraints as ranges
 from pdjax.targets.frame import Frame
@@ -18,18 +17,6 @@ from pdjax.targets.posterior import Posterior, prepare
 _NAMED = {name: getattr(ranges, name) for name in ("real", "positive", "ordered", "simplex")}
 _RADII = np.array([0, 1, -1, 3, -3, 10, -10])  # in posterior standard deviations
 _REMEDY = "Pass the target that made it, or leave `target` out to read the result only."
-
-
-def digest(arrays: Iterable[Any]) -> str:
-    """A SHA-256 of the values of some arrays."""
-    found = hashlib.sha256()
-    for values in arrays:
-        if isinstance(values, jax.Array) and jax.dtypes.issubdtype(
-            values.dtype, jax.dtypes.prng_key
-        ):
-            values = jax.random.key_data(values)
-        found.update(np.ascontiguousarray(values).reshape(-1).view(np.uint8).data)
-    return found.hexdigest()
 
 
 def _data(posterior: Posterior) -> list[str]:
