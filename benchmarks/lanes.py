@@ -14,8 +14,9 @@ import numpy as np
 
 import pdjax
 from pdjax import datasets
-from pdjax.core import mesh
-from pdjax.runs import lanes, scale_kernel
+from pdjax.core import devices as mesh
+from pdjax.mcmc import lanes
+from pdjax.qsmc import kernel as scale_kernel
 
 COUNT = 1024
 

@@ -3,17 +3,17 @@
 from pdjax import mcmc, pdmp, plots, smc
 from pdjax.core.errors import SamplingError, SamplingWarning
 from pdjax.core.status import Status
-from pdjax.estimators.options import Subsample
+from pdjax.diffusions.cis import cis
+from pdjax.geometry.mode import find_mode
 from pdjax.interop.numpyro import from_numpyro
+from pdjax.loading import load
+from pdjax.mcmc.sample import sample
+from pdjax.mcmc.sample_kernel import sample_kernel
 from pdjax.pdmp.clock import Bound
-from pdjax.runs.cis import cis
-from pdjax.runs.loading import load
-from pdjax.runs.sample import sample
-from pdjax.runs.sample_kernel import sample_kernel
-from pdjax.runs.scale import scale
-from pdjax.runs.scale_kernel import scale_kernel
+from pdjax.qsmc.kernel import scale_kernel
+from pdjax.qsmc.scale import scale
+from pdjax.subsampling.options import Subsample
 from pdjax.targets.constraints import interval, ordered, positive, simplex
-from pdjax.targets.mode import find_mode
 from pdjax.targets.model import Model
 
 __version__ = "0.1.0"

@@ -12,10 +12,10 @@ from unittest import mock
 import jax
 
 from pdjax import Subsample, mcmc
-from pdjax.estimators.laplacian import Laplacian
 from pdjax.mcmc import sampler
 from pdjax.pdmp.thinning import Rules
-from pdjax.runs import scale_setup
+from pdjax.qsmc import setup as scale_setup
+from pdjax.subsampling.laplacian import Laplacian
 
 
 def _altered_rules(alter: Callable[[Rules], Rules]) -> Any:

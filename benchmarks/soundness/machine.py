@@ -15,9 +15,9 @@ import numpy as np
 
 from benchmarks.soundness import judging
 from benchmarks.soundness.operations import OPERATIONS
-from pdjax.bounds.graph import trace
 from pdjax.bounds.interpreter import interpret, report
 from pdjax.bounds.values import SIZES, Bound
+from pdjax.tracing.graph import trace
 
 LENGTH = 5
 LANES = 128  # programs that run one operation together

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
-from pdjax.bounds.graph import unclose
+from pdjax.tracing.graph import unclose
 
 _UFUNCS = {
     **{"add": np.add, "add_any": np.add, "sub": np.subtract, "mul": np.multiply, "abs": np.abs},

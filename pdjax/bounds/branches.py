@@ -8,7 +8,6 @@ import numpy as np
 from jax import lax
 
 from pdjax.bounds import tables, values
-from pdjax.bounds.graph import Node, is_float
 from pdjax.bounds.registry import ELEMENTWISE, EXPANSIONS, RULES, Uncertifiable, rule
 from pdjax.bounds.values import (
     Bound,
@@ -21,6 +20,7 @@ from pdjax.bounds.values import (
     where,
     with_logarithm,
 )
+from pdjax.tracing.graph import Node, is_float
 
 
 @rule(ELEMENTWISE, "abs")

@@ -11,8 +11,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from pdjax.bounds.graph import Node, walk
 from pdjax.bounds.values import SIZES, Bound, norm, pad, plus, where
+from pdjax.tracing.graph import Node, walk
 
 Evaluate = Callable[[Node, list[Any]], Any]
 Restate = Callable[[Node], Node | None]

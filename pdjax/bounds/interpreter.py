@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from pdjax.bounds import branches, linear, loops, patterns, smooth  # noqa: F401 (they enter rules)
-from pdjax.bounds.calls import call_name, explain
 from pdjax.bounds.centred import with_centres
-from pdjax.bounds.graph import Graph, Node, is_float, leaf, prune, trace, unclose, walk
 from pdjax.bounds.registry import ELEMENTWISE, EXPANSIONS, RULES, Uncertifiable
 from pdjax.bounds.values import Bound, fit, lift, spoil
+from pdjax.tracing.calls import call_name, explain
+from pdjax.tracing.graph import Graph, Node, is_float, leaf, prune, trace, unclose, walk
 
 # The rules that also hold for booleans and integers.
 _DISCRETE = {

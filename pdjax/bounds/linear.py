@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jax import lax
 
 from pdjax.bounds import values
-from pdjax.bounds.graph import Node
 from pdjax.bounds.mixtures import logsumexp
 from pdjax.bounds.registry import EXPANSIONS, RULES, Uncertifiable, rule
 from pdjax.bounds.values import SIZES, Bound, fit, lift, with_logarithm
+from pdjax.tracing.graph import Node
 
 MOVES = (
     *("arrange", "broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "slice", "tile"),

@@ -6,8 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from pdjax.bounds.graph import Node
 from pdjax.bounds.values import SIZES, Bound, lift
+from pdjax.tracing.graph import Node
 
 # The fields that a value needs. A constant needs none.
 Layout = frozenset[str]

@@ -6,10 +6,10 @@ from typing import Any
 import jax
 from jax.scipy import special
 
-from pdjax.bounds.calls import call_name, explain
-from pdjax.bounds.graph import Graph, Node, arrange, leaf, make, view, walk
 from pdjax.bounds.patterns import algebra, recognise, sums
 from pdjax.bounds.patterns.building import build
+from pdjax.tracing.calls import call_name, explain
+from pdjax.tracing.graph import Graph, Node, arrange, leaf, make, view, walk
 
 _PATTERNS = (sums.softplus_sum, algebra.complement, algebra.total_of_shares)
 

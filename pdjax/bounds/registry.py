@@ -5,9 +5,9 @@ from typing import Any
 
 from jax.extend.core import Primitive
 
-from pdjax.bounds.graph import Node
 from pdjax.bounds.tables import Table
 from pdjax.bounds.values import Bound, compose
+from pdjax.tracing.graph import Node
 
 Rule = Callable[..., Any]
 

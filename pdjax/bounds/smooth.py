@@ -16,10 +16,10 @@ import numpy as np
 from jax import lax
 
 from pdjax.bounds import tables, values
-from pdjax.bounds.graph import Node
 from pdjax.bounds.mixtures import logaddexp
 from pdjax.bounds.registry import ELEMENTWISE, EXPANSIONS, register_rule, rule
 from pdjax.bounds.values import Bound, compose, lift, negate, scale, spoil, with_logarithm
+from pdjax.tracing.graph import Node
 
 for _name, _table in tables.TABLES.items():
     register_rule(_name, _table)

@@ -73,7 +73,7 @@ def _fit(
         raise
     seconds = time.perf_counter() - began
 
-    # The dearest thing comes first, and neither part's failure loses the other.
+    # The most expensive thing comes first, and neither part's failure loses the other.
     try:
         result.save(folder / "result.pdjax")
     finally:

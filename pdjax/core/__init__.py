@@ -1,1 +1,1 @@
-"""Errors, argument checks, random numbers and chunked passes."""
+"""Errors, argument checks, random numbers, devices and compiling."""

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from pdjax.core import mesh
+from pdjax.core import devices as mesh
 
 _MOST_PROGRAMS = 64
 _LARGEST_FUSED = 2**20  # floating-point operations in one pass over the program

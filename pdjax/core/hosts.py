@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from pdjax.core import mesh
+from pdjax.core import devices as mesh
 from pdjax.core.errors import SamplingError
 
 Value = TypeVar("Value")

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jax import lax
 
-from pdjax.bounds.calls import explain
-from pdjax.bounds.graph import Graph, Node, leaf, literal, make, walk
+from pdjax.tracing.calls import explain
+from pdjax.tracing.graph import Graph, Node, leaf, literal, make, walk
 
 
 def placeholder(shape: Sequence[int], dtype: Any, *, varies: bool, name: str = "") -> Node:

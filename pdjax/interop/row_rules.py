@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from pdjax.bounds.graph import Node
+from pdjax.tracing.graph import Node
 
 Alignment = tuple[list[int | None], dict[str, Any]] | None
 

@@ -17,11 +17,11 @@ import numpy as np
 from jax import lax
 from jax.scipy import special
 
-from pdjax.bounds.calls import call_name
-from pdjax.bounds.graph import Node, make
 from pdjax.interop.program import Program, filled, is_uniform, placeholder
 from pdjax.interop.row_rules import RULES, elementwise, with_one
 from pdjax.targets.model import Model
+from pdjax.tracing.calls import call_name
+from pdjax.tracing.graph import Node, make
 
 _FEW = 100  # rows; a shorter term beside a longer one is left in the prior
 _SUMS = ("reduce_sum", "reshape", "squeeze", "transpose")

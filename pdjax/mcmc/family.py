@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from pdjax.core import checks, randomness
+from pdjax.geometry.preconditioner import product
 from pdjax.mcmc.dynamics import Dynamics, along, elliptic, restoring
-from pdjax.targets.frame import product
 
 Options = ParamSpec("Options")
 

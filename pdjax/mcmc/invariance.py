@@ -8,11 +8,11 @@ import numpy as np
 
 from pdjax.core import checks, randomness
 from pdjax.core.errors import SamplingError
+from pdjax.geometry.preconditioner import product
 from pdjax.mcmc import dynamics as motion
 from pdjax.mcmc import family
 from pdjax.pdmp.generators import check_invariance
 from pdjax.pdmp.process import Process
-from pdjax.targets.frame import product
 
 
 @checks.known_options

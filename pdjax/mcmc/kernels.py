@@ -13,18 +13,18 @@ from jax.flatten_util import ravel_pytree
 from pdjax.bounds import Uncertifiable, mend
 from pdjax.core import checks
 from pdjax.core.errors import SamplingError, warn
-from pdjax.core.rows import Chunk
 from pdjax.core.status import Status, explain, flag
-from pdjax.estimators.gradient import Gradient
+from pdjax.geometry.preconditioner import Preconditioner, product
 from pdjax.mcmc import dynamics as motion
 from pdjax.mcmc import family
+from pdjax.mcmc.rate_bounds.own import whitened_bound
 from pdjax.mcmc.sampler import Memory, Sampler, inner_rules, outer_rules
-from pdjax.mcmc.user_bound import whitened_bound
 from pdjax.pdmp import thinning
 from pdjax.pdmp.clock import checked_bound
-from pdjax.targets.frame import Frame, product
+from pdjax.subsampling.gradient import Gradient
 from pdjax.targets.layout import as_arrays
 from pdjax.targets.posterior import Potential
+from pdjax.targets.rows import Chunk
 
 _BLOCK = 32
 
@@ -204,12 +204,14 @@ def advance(
 def _pieces(sampler: Sampler, position: jax.Array, velocity: jax.Array) -> int:
     if not callable(sampler.bound):
         return 1
-    bound = jax.eval_shape(sampler.bound, sampler.gradient.frame, position, velocity)
+    bound = jax.eval_shape(sampler.bound, sampler.gradient.preconditioner, position, velocity)
     return bound.intercept.shape[0]
 
 
-def _frame(centre: Any, scale: Any, free: jax.Array) -> tuple[Frame, jax.Array, jax.Array]:
-    """The frame, the whitened position, and how far rounding can move that."""
+def _preconditioner(
+    centre: Any, scale: Any, free: jax.Array
+) -> tuple[Preconditioner, jax.Array, jax.Array]:
+    """The preconditioner, the whitened position, and how far rounding can move that."""
     size, dtype = len(free), free.dtype
     centre = jnp.zeros_like(free) if centre is None else ravel_pytree(as_position(centre))[0]
     scale = jnp.asarray(1 if scale is None else scale, dtype)
@@ -218,15 +220,20 @@ def _frame(centre: Any, scale: Any, free: jax.Array) -> tuple[Frame, jax.Array, 
             f"For {size} parameters, `centre` must be like the position, and `scale` a number or "
             f"of shape ({size},) or ({size}, {size}); got {centre.size} numbers and {scale.shape}."
         )
-    frame = Frame(centre.astype(dtype), jnp.broadcast_to(scale, scale.shape or (size,)))
+    preconditioner = Preconditioner(
+        centre.astype(dtype), jnp.broadcast_to(scale, scale.shape or (size,))
+    )
     if scale.ndim == 2:
         widths = jnp.linalg.norm(scale, axis=1)
         inverse = jnp.linalg.inv(scale / widths[:, None]) / widths
-        whitened = product(inverse, free - frame.centre)
-        blur = jnp.linalg.norm(inverse * (jnp.abs(frame.centre) + widths), axis=1)
+        whitened = product(inverse, free - preconditioner.centre)
+        blur = jnp.linalg.norm(inverse * (jnp.abs(preconditioner.centre) + widths), axis=1)
     else:
-        whitened, blur = (free - frame.centre) / scale, 1 + jnp.abs(frame.centre / scale)
-    return frame, whitened, jnp.finfo(dtype).eps * math.sqrt(size) * blur.max()
+        whitened, blur = (
+            (free - preconditioner.centre) / scale,
+            1 + jnp.abs(preconditioner.centre / scale),
+        )
+    return preconditioner, whitened, jnp.finfo(dtype).eps * math.sqrt(size) * blur.max()
 
 
 def _check_own(dynamics: motion.Dynamics, size: int, dtype: Any) -> None:
@@ -287,14 +294,14 @@ def kernel(
         if isinstance(method, motion.Dynamics):
             _check_own(dynamics, len(free), free.dtype)
         potential: Any = mend(flat_potential(log_density, unravel))
-        frame, whitened, grain = _frame(centre, scale, free)
+        preconditioner, whitened, grain = _preconditioner(centre, scale, free)
         rate = jnp.asarray(chosen(len(free)) if callable(chosen) else chosen, free.dtype)
         valid = (time > 0) & (rate >= 0) & jnp.isfinite(time + rate + grain + whitened.sum())
         status = flag(state.status, ~valid, Status.NOT_FINITE)
         status = flag(status, ~jnp.isfinite(potential(free)), Status.OUTSIDE_SUPPORT)
         sampler = functools.partial(
             Sampler,
-            Gradient(Potential(potential, None), frame),
+            Gradient(Potential(potential, None), preconditioner),
             dynamics,
             grain=grain,
             refresh_rate=rate,
@@ -315,6 +322,6 @@ def kernel(
                 "may miss narrow features. Check `info.violations`, or pass bound='grid'."
             )
             whitened, state, info = advance(sampler("grid"), *args)
-        return state._replace(position=unravel(frame.locate(whitened))), info
+        return state._replace(position=unravel(preconditioner.locate(whitened))), info
 
     return Kernel(init, step)

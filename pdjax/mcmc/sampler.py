@@ -9,16 +9,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from pdjax.core.rows import Chunk
 from pdjax.core.status import Status
-from pdjax.estimators.envelope import Envelope
-from pdjax.estimators.gradient import Drawn, Gradient
-from pdjax.mcmc.ball_bound import ellipse_bound, line_bound, longest, sweep
 from pdjax.mcmc.dynamics import Dynamics, felt, is_boomerang, move, speed
-from pdjax.mcmc.grid_bound import grid_piece
-from pdjax.mcmc.segment_bound import segment_piece
+from pdjax.mcmc.rate_bounds.ball import ellipse_bound, line_bound, longest, sweep
+from pdjax.mcmc.rate_bounds.grid import grid_piece
+from pdjax.mcmc.rate_bounds.segment import segment_piece
 from pdjax.pdmp.clock import Bound
 from pdjax.pdmp.thinning import Rules
+from pdjax.subsampling.envelope import Envelope
+from pdjax.subsampling.gradient import Drawn, Gradient
+from pdjax.targets.rows import Chunk
 
 # Shares of the largest ball's radius at which the outer rules take over, and hand back.
 LEAVE, RETURN = 0.95, 0.85
@@ -26,7 +26,7 @@ _GRID_ARC = 1.6  # just over a quarter turn, so that one grid can span two refre
 
 
 class Memory(NamedTuple):
-    """The next horizon to try, and whether a stretch of unproved continuity was ever used."""
+    """The next horizon to try, and whether a segment of unproved continuity was ever used."""
 
     horizon: Any
     unproved: Any
@@ -48,8 +48,8 @@ class Sampler:
         envelope: for "ball", bounds on ‖estimate − slope·z‖.
         grain: how far rounding can move z.
         fixed: for "fixed", the user's one-piece `Bound`. It is data, so a new one compiles nothing.
-        emphasis: for Boomerang, the norm in which `noise` also holds. `envelope` then bounds the
-            exact part alone.
+        norm_weights: for Boomerang, the norm in which `noise` also holds. `envelope` then bounds
+            the exact part alone.
     """
 
     gradient: Gradient
@@ -62,7 +62,7 @@ class Sampler:
     refresh_rate: Any = 0.0
     refresh_period: Any = math.inf
     fixed: Bound | None = None
-    emphasis: Any = None
+    norm_weights: Any = None
 
     @property
     def radius(self) -> Any:
@@ -92,7 +92,7 @@ def _adaptive(
     change = jnp.where(valid, jnp.clip(jnp.cbrt(0.7 / piece.waste), 0.25, 1.6), 0.25)
     following = jnp.where(usable & (change > 1), horizon, tried) * change
     cause = jnp.where(piece.fault == 0, Status.STALLED, piece.fault)
-    # Still shorter stretches would slip between two floats, and so over what is unresolved.
+    # Still shorter segments would slip between two floats, and so over what is unresolved.
     hopeless = shortest | (piece.fault == Status.UNRESOLVED)
     status = jnp.where(~usable & hopeless, cause, 0).astype(jnp.int32)
     bound = Bound(*(jnp.where(usable, field, 0) for field in (first, slope, tried)))
@@ -149,10 +149,12 @@ def inner_rules(sampler: Sampler) -> Rules:
         if sampler.fixed is not None:
             return sampler.fixed, memory, jnp.int32(0)
         if callable(sampler.bound):
-            return sampler.bound(gradient.frame, *state), memory, jnp.int32(0)
+            return sampler.bound(gradient.preconditioner, *state), memory, jnp.int32(0)
         if sampler.envelope is not None:
             if is_boomerang(dynamics):
-                found = ellipse_bound(dynamics, sampler.envelope, noise, sampler.emphasis, state)
+                found = ellipse_bound(
+                    dynamics, sampler.envelope, noise, sampler.norm_weights, state
+                )
                 return found, memory, 0
             return line_bound(dynamics, sampler.envelope, sampler.slope, *state), memory, 0
         if noise is None:
@@ -182,7 +184,7 @@ def inner_rules(sampler: Sampler) -> Rules:
 def outer_rules(sampler: Sampler, all_rows: Chunk | None) -> Rules:
     """Rules for the same process that hold everywhere, and pause well inside the `radius`."""
     dynamics, noise, radius = sampler.dynamics, sampler.noise, sampler.radius
-    full = Gradient(sampler.gradient.potential, sampler.gradient.frame, all_rows)
+    full = Gradient(sampler.gradient.potential, sampler.gradient.preconditioner, all_rows)
 
     def estimate(position: jax.Array, drawn: Drawn | None) -> jax.Array:
         if noise is None:

@@ -36,9 +36,9 @@ class Process:
         invert: (state, e) to the time s with ∫₀ˢ λ(flow(state, u))du = e, or inf if there is
             none. If given, it replaces thinning.
         bound: for thinning: a number, a `Bound`, or a function from a state to either. Or else
-            "certified" or "grid", which adapt to each stretch of the flow. "auto" is certified
+            "certified" or "grid", which adapt to each segment of the flow. "auto" is certified
             where it can be, and else a grid, with a warning.
-        horizon: the longest stretch of an adaptive bound. A grid has 9 points on it and can miss
+        horizon: the longest segment of an adaptive bound. A grid has 9 points on it and can miss
             what lies between, so its default is 1. A certified bound needs no limit.
     """
 

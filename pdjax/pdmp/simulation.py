@@ -31,7 +31,7 @@ _CAUSES = {
         "infinite. Clip the rate at 0, and check that the flow stays in its domain"
     ),
     Status.STALLED: (
-        "no finite bound on the rate could be found, however short the stretch. Give `bound` or "
+        "no finite bound on the rate could be found, however short the segment. Give `bound` or "
         "`invert`, and check that the flow stays in the rate's domain"
     ),
     Status.OUT_OF_BUDGET: (
@@ -179,7 +179,7 @@ def simulate(
         elif not ended and 2 * (width + 8) * counts["events"] > checks.memory_limit():
             cause = (
                 "the path would take over a quarter of this machine's memory. Simulate shorter "
-                "stretches, each from the end of the last"
+                "segments, each from the end of the last"
             )
     if cause is None:
         times[-1][-1] = time

@@ -1,1 +1,1 @@
-"""The drivers behind `sample`, `scale` and `cis`, and their results."""
+"""The one driver, with what every result shares: limits, summaries, ArviZ and storage."""

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from pdjax.core import checks
-from pdjax.runs import storage
+from pdjax.runs.storage import archive
 from pdjax.targets.layout import leaf_name
 from pdjax.targets.posterior import Posterior
 
@@ -46,7 +46,7 @@ def dataset(tree: Any, axes: Sequence[str] = _DRAW_AXES, attributes: Any = None)
         variables[name] = (*axes, *own), np.asarray(leaf)
     sizes = {a: n for dims, x in variables.values() for a, n in zip(dims, x.shape, strict=True)}
     about: dict[str, Any] = {"inference_library": "pdjax"}
-    about["inference_library_version"] = storage.release()
+    about["inference_library_version"] = archive.release()
     # NetCDF has no booleans, and no missing value.
     for name, value in dict(attributes or {}).items():
         if value is not None:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pdjax.mcmc.adaptation import persistence
+from pdjax.geometry.adaptation import persistence
 
 _CHECKED_DRAWS = 1000
 _CHECKED_PARAMETERS = 4

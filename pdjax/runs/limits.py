@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from pdjax.core import checks, hosts
 from pdjax.core.errors import warn
-from pdjax.runs import storage
+from pdjax.runs.storage import archive
 
 FINISHED, REACHED, TIMED_OUT = "finished", "target_ess", "time_limit"
 INTERRUPTED, RUNNING, FAILED = "interrupt", "checkpoint", "error"
@@ -45,7 +45,7 @@ class Limits:
         if time_limit is not None:
             self.deadline = self._began + checks.positive_number("time_limit", time_limit)
         if checkpoint is not None:
-            self.path = storage.destination(checkpoint, "checkpoint")
+            self.path = archive.destination(checkpoint, "checkpoint")
         self.every = checks.positive_number("checkpoint_every", checkpoint_every, allow_zero=True)
 
     def for_new_run(self) -> "Limits":

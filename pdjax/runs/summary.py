@@ -1,4 +1,4 @@
-"""A table of posterior summaries that prints well and needs no data-frame library."""
+"""A table of posterior summaries that prints well and needs no data-preconditioner library."""
 
 import html
 from collections.abc import Iterator, Mapping, Sequence

@@ -1,6 +1,6 @@
 """Cancelling weights of opposite sign, without bias.
 
-At a checkpoint, particle i has just been drawn from a known kernel qᵢ, and its weight does not
+At a resampling time, particle i has just been drawn from a known kernel qᵢ, and its weight does not
 depend on that draw. Within a group of particles, replace wᵢ by
 
     |wᵢ| · Σⱼ wⱼqⱼ(xᵢ) / Σⱼ |wⱼ|qⱼ(xᵢ).
@@ -41,7 +41,7 @@ def _neighbours_first(origin: jax.Array, group: int) -> jax.Array:
 def cancel_signs(proposal: Proposal, *, group: int = 256) -> Callable[..., Any]:
     """The `cancel` option of `smc`, for particles moved by `importance_move` with `proposal`.
 
-    A checkpoint costs `group` evaluations of the proposal's density for each particle.
+    A resampling time costs `group` evaluations of the proposal's density for each particle.
     """
     group = checks.count("group", group, minimum=2)
     checks.fits_in_memory("Each group's densities", 32 * group**2, "Use a smaller `group`.")

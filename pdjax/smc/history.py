@@ -21,7 +21,7 @@ _RAISE_THE_RATE = "Raise the event rate, so that fewer factors are negative, or 
 
 
 class History(NamedTuple):
-    """A run of `smc`. Arrays have one entry for each checkpoint, taken before resampling."""
+    """A run of `smc`. Arrays have one entry for each resampling time, taken before resampling."""
 
     times: np.ndarray
     estimates: Any  # Σwf / Σw
@@ -78,7 +78,7 @@ def run(
     f: Callable[[Any], Any] = lambda position: position,
     args: tuple[Any, ...] = (),
 ) -> History:
-    """Step `population` through the checkpoints `times`, estimating E f at each.
+    """Step `population` through the resampling times `times`, estimating E f at each.
 
     A sign ratio below 0.3 draws a warning. One lost in its own noise, or any failed status,
     raises `SamplingError`, whose `partial` is the history up to then. Within `jit`, call

@@ -5,7 +5,7 @@ from y to x ~ q_s(·|y), and multiplies its weight by 1 + ρ/λ(s), with
 
     ρ(x, y, s) = (L*q_s - ∂_s q_s)(x) / q_s(x|y).
 
-A gap that passes the checkpoint is cut there, and leaves the weight alone. This is unbiased if
+A gap that passes the resampling time is cut there, and leaves the weight alone. This is unbiased if
 E|W| is finite. See Fearnhead, Bierkens, Pollock and Roberts (2018).
 """
 

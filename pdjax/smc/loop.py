@@ -1,21 +1,21 @@
-"""The particle loop: carry every particle to the next checkpoint, each on its own clock.
+"""The particle loop: carry every particle to the next resampling time, each on its own clock.
 
 A method plugs in as a *move*, written over a whole batch:
 
     move(key, state, remaining, *args) -> Moved
 
 `state` is any pytree whose leaves share a leading axis of lanes. `remaining`, of shape (lanes,),
-is each lane's time to the checkpoint. The move takes each lane to its next stop (an event, the
-edge of a layer, or the checkpoint) and says how long that took and what multiplies the weight.
+is each lane's time to the resampling time. The move takes each lane to its next stop (an event, the
+edge of a layer, or the resampling time) and says how long that took and what multiplies the weight.
 
 - A lane has arrived when `elapsed >= remaining`. Its state must then hold the position at the
-  checkpoint, and be a valid fresh start.
+  resampling time, and be a valid fresh start.
 - Idle lanes have `remaining == 0`. All that is returned for them is dropped, NaN included, but
   loops inside the move must end for them too.
 - `key` is new at every call. Draw arrays with a leading axis of lanes from it, and keep no key
   in `state`: then no two particles share a random number, not even two children of one parent.
 - Read the batch size from `remaining`, since it may be less than the number of particles.
-- A rare, dear branch goes under `lax.cond(anywhere(needed & (remaining > 0)), ...)`.
+- A rare, expensive branch goes under `lax.cond(anywhere(needed & (remaining > 0)), ...)`.
 - `args` carry the data, so that they are arguments of the compiled program.
 
 `per_particle` makes a move of a function that handles one particle. `pdjax.smc.population`
@@ -48,7 +48,7 @@ Move = Callable[..., Moved]
 
 
 class Advanced(NamedTuple):
-    """The particles at the checkpoint, or where they stood when one of them failed."""
+    """The particles at the resampling time, or where they stood when one of them failed."""
 
     state: Any
     log_weight: jax.Array

@@ -4,7 +4,7 @@
     population = kernel.init(state)             # any draws from the initial law
     population, info = kernel.step(key, population, duration, *args)
 
-A step is one checkpoint interval, then resampling if it is due. Estimate from `info.weighted`,
+A step is one resampling time interval, then resampling if it is due. Estimate from `info.weighted`,
 which is the population just before resampling.
 """
 
@@ -34,7 +34,7 @@ class Population(NamedTuple):
 
 
 class StepInfo(NamedTuple):
-    """One checkpoint, before resampling."""
+    """One resampling time, before resampling."""
 
     weighted: Population
     effective_size: jax.Array
@@ -99,10 +99,10 @@ def smc(
     lanes: int | None = None,
     axis_name: str | None = None,
 ) -> Kernel:
-    """The kernel that applies `move` between checkpoints, and resamples on |w| at them.
+    """The kernel that applies `move` between resampling times, and resamples on |w| at them.
 
     It resamples when the effective size is below `threshold`·N (so 0 means never) or, if `every`
-    is given, at every `every`th checkpoint instead. A child has its parent's sign and the mean
+    is given, at every `every`th resampling time instead. A child has its parent's sign and the mean
     |w|, so Σwf stays unbiased. `cancel(state, log_weight, sign, *args)` may first replace the
     weights. `budget` and `lanes` are those of `loop.advance`. Inside a `shard_map` that gives
     every device all the particles, `axis_name` divides the moving among those along that axis.

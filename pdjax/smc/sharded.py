@@ -1,6 +1,6 @@
 """The particle loop with its particles divided among devices.
 
-Each device moves its share to the checkpoint, and one gather then gives every device all of
+Each device moves its share to the resampling time, and one gather then gives every device all of
 them. So resampling sees every weight, is the same as on one device, and moves nothing more.
 """
 

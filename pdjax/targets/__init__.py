@@ -1,1 +1,1 @@
-"""Models, constraints, flattening, the mode and whitening."""
+"""Densities and models, their constraints and their rows."""

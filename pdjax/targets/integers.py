@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from pdjax.bounds.integers import OUT_OF_RANGE, WRAPPED, integer_fault, may_have_integer_fault
-from pdjax.core.rows import Rows
+from pdjax.targets.rows import Rows
+from pdjax.tracing.integers import OUT_OF_RANGE, WRAPPED, integer_fault, may_have_integer_fault
 
 _CAUSES = {
     OUT_OF_RANGE: (

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from pdjax.bounds import mend
-from pdjax.bounds.hoist import Hoisted, hoist
 from pdjax.core.checks import fits_in_memory
-from pdjax.core.rows import VERY_TALL, Chunk, Rows, sum_over
+from pdjax.geometry.preconditioner import Preconditioner
 from pdjax.targets.constraints import real
-from pdjax.targets.frame import Frame
 from pdjax.targets.integers import check_integers
 from pdjax.targets.layout import Layout
 from pdjax.targets.model import Described, Model
+from pdjax.targets.rows import VERY_TALL, Chunk, Rows, sum_over
+from pdjax.tracing.hoist import Hoisted, hoist
 
 _POINTS_AT_ONCE = 16
 _TERMS_AT_ONCE = 16
@@ -68,12 +68,14 @@ def _values(chunk: Chunk | None, potential: Potential, points: jax.Array) -> jax
 
 
 @jax.jit
-def _expansion(chunk: Chunk | None, potential: Potential, frame: Frame) -> Any:
+def _expansion(chunk: Chunk | None, potential: Potential, preconditioner: Preconditioner) -> Any:
     def slope(whitened: jax.Array) -> Any:
-        gradient = frame.pull(jax.grad(potential.part)(frame.locate(whitened), chunk))
+        gradient = preconditioner.pull(
+            jax.grad(potential.part)(preconditioner.locate(whitened), chunk)
+        )
         return gradient, gradient
 
-    hessian, gradient = jax.jacfwd(slope, has_aux=True)(jnp.zeros_like(frame.centre))
+    hessian, gradient = jax.jacfwd(slope, has_aux=True)(jnp.zeros_like(preconditioner.centre))
     return gradient, hessian
 
 
@@ -177,25 +179,29 @@ class Posterior:
         with np.errstate(invalid="ignore", over="ignore"):
             return prior + self.rows.total(_values, self.potential, points).sum(axis=1)
 
-    def expansion(self, frame: Frame) -> tuple[np.ndarray, np.ndarray]:
-        """The gradient and Hessian of U at the frame's centre, in whitened coordinates."""
-        return self._symmetric(self._total(_expansion, frame.rounded(self.layout.dtype)))
+    def expansion(self, preconditioner: Preconditioner) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient and Hessian of U at the preconditioner's centre, in whitened coordinates."""
+        return self._symmetric(self._total(_expansion, preconditioner.rounded(self.layout.dtype)))
 
     @functools.cached_property
     def has_hessian(self) -> bool:
         """Whether autodiff gives one. An ODE solver or a callback may have a gradient alone."""
         chunk, start = self.rows and self.rows.stand_in(), self.layout.start
-        frame = Frame(start, np.eye(len(start))).rounded(self.layout.dtype)
+        preconditioner = Preconditioner(start, np.eye(len(start))).rounded(self.layout.dtype)
         try:
             for part in (None, chunk):
-                _expansion.trace(part, self.potential, frame)
+                _expansion.trace(part, self.potential, preconditioner)
         except (TypeError, ValueError, NotImplementedError):
             return False
         return True
 
-    def part_expansion(self, frame: Frame, chunk: Chunk | None) -> tuple[np.ndarray, np.ndarray]:
+    def part_expansion(
+        self, preconditioner: Preconditioner, chunk: Chunk | None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """`expansion` for one chunk's rows, or for the prior alone."""
-        return self._symmetric(_expansion(chunk, self.potential, frame.rounded(self.layout.dtype)))
+        return self._symmetric(
+            _expansion(chunk, self.potential, preconditioner.rounded(self.layout.dtype))
+        )
 
     def _symmetric(self, terms: Any) -> tuple[np.ndarray, np.ndarray]:
         size = self.layout.size

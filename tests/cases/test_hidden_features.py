@@ -9,9 +9,9 @@ from scipy import special
 
 import pdjax
 from pdjax.bounds import mend
-from pdjax.estimators.gradient import Drawn
-from pdjax.mcmc import adaptation
-from pdjax.targets.frame import Frame
+from pdjax.geometry import adaptation
+from pdjax.geometry.preconditioner import Preconditioner
+from pdjax.subsampling.gradient import Drawn
 
 KEY = jax.random.key(0)
 slow = pytest.mark.slow
@@ -38,8 +38,8 @@ def test_control_variates_cancel_when_the_mode_sits_on_kinks():
     z = rng.normal(size=size).astype(np.float32)
     each = Drawn(plan.posterior.rows.take(np.arange(count)[:, None]), 1 / chance[:, None])
     estimates = jax.jit(lambda g, rows: jax.lax.map(lambda row: g.estimate(z, row), rows))
-    b = gradient.frame.to_free(z)
-    exact = (b / 100 - np.sign(y - x @ b) @ x) @ gradient.frame.matrix()
+    b = gradient.preconditioner.to_free(z)
+    exact = (b / 100 - np.sign(y - x @ b) @ x) @ gradient.preconditioner.matrix()
     assert np.linalg.norm(chance @ np.asarray(estimates(gradient, each), float) - exact) < 1e-3
 
 
@@ -100,7 +100,7 @@ def test_scale_refuses_a_kink_that_only_its_particles_reach(monkeypatch):
     with pytest.raises(pdjax.SamplingError, match="kink"):
         pdjax.scale(log_density, 0.0, key=KEY)
     # Set-up found it by its shoulder. Blind to that, it leaves the kink to the particles.
-    monkeypatch.setattr("pdjax.targets.survey._NEGLIGIBLE", 0.0)
+    monkeypatch.setattr("pdjax.geometry.probes._NEGLIGIBLE", 0.0)
     with pytest.raises(pdjax.SamplingError, match="kink") as caught:
         pdjax.scale(log_density, 0.0, key=KEY, time=1000.0)
     assert not caught.value.partial.diagnostics.certified
@@ -117,10 +117,14 @@ def test_the_bound_in_a_norm_that_stresses_a_rare_coefficient_covers_every_row()
     model = pdjax.Model(lambda b: -b @ b / 12, log_likelihood, {"x": x, "y": y})
     result = pdjax.sample(model, jnp.zeros(size), key=KEY, estimator="cv2")
     plan = result._ready.plan
-    stress, noise, frame = plan.sampler.emphasis, plan.sampler.noise, plan.sampler.gradient.frame
+    stress, noise, preconditioner = (
+        plan.sampler.norm_weights,
+        plan.sampler.noise,
+        plan.sampler.gradient.preconditioner,
+    )
     assert stress.argmax() == size - 1 and result.diagnostics.certified
     # Each row's remainder in closed form, where it is worst: along the row's own direction.
-    along, eta = x @ frame.matrix(), x @ frame.centre
+    along, eta = x @ preconditioner.matrix(), x @ preconditioner.centre
     chance, shares = special.expit(eta), []
     for radius in (-3, -0.5, 0.5, 3):
         z = along / stress**2
@@ -159,12 +163,17 @@ def test_cis_warns_that_second_derivatives_are_unchecked():
         assert jax.jacfwd(jax.grad(value))(jnp.array(0.0)) == pytest.approx(2, abs=1e-3)
 
 
-def test_many_parameters_get_a_dense_frame_only_for_a_real_correlation():
+def test_many_parameters_get_a_dense_preconditioner_only_for_a_real_correlation():
     size, rng = 400, np.random.default_rng(0)
-    frame = Frame(np.zeros(size), np.ones(size))
+    preconditioner = Preconditioner(np.zeros(size), np.ones(size))
     draws = np.log(rng.gamma(5, size=(80, size)))
-    assert adaptation.refit(frame, draws, np.exp(draws) - 5, True).frame.scale.ndim == 1
+    assert (
+        adaptation.refit(preconditioner, draws, np.exp(draws) - 5, True).preconditioner.scale.ndim
+        == 1
+    )
     noise, axis = rng.standard_normal((400, size)), np.full(size, size**-0.5)
     along = np.outer(noise @ axis, axis)
-    scale = adaptation.refit(frame, noise + 9 * along, noise - 0.9 * along, True).frame.matrix()
+    scale = adaptation.refit(
+        preconditioner, noise + 9 * along, noise - 0.9 * along, True
+    ).preconditioner.matrix()
     assert 5 < np.linalg.norm(axis @ scale) < 20

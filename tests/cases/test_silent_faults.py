@@ -7,8 +7,8 @@ import pytest
 
 import pdjax
 from pdjax.core import slopes
-from pdjax.targets.derivatives import check_derivatives
-from pdjax.targets.frame import Frame
+from pdjax.geometry.derivatives import check_derivatives
+from pdjax.geometry.preconditioner import Preconditioner
 from pdjax.targets.posterior import prepare
 
 KEY = jax.random.key(0)
@@ -93,7 +93,7 @@ def test_derivatives_that_disagree_with_the_density_are_refused(run, target, opt
 
 def test_a_true_derivative_of_ones_own_passes():
     posterior = prepare(rows_with(softplus_with(jax.nn.sigmoid)), 0.0)
-    assert check_derivatives(posterior, Frame(np.zeros(1), np.ones(1)), 2) is None
+    assert check_derivatives(posterior, Preconditioner(np.zeros(1), np.ones(1)), 2) is None
 
 
 def test_kinks_jumps_and_rounding_are_not_taken_for_a_wrong_derivative():

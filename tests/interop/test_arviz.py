@@ -6,8 +6,9 @@ import pytest
 
 import pdjax
 from pdjax.core import checks
-from pdjax.runs import arviz_export, arviz_particles
-from tests.storage import cases
+from pdjax.qsmc import arviz_particles
+from pdjax.runs import arviz_export
+from tests.runs import cases
 
 arviz = pytest.importorskip("arviz")
 

@@ -9,9 +9,9 @@ import pyarrow as pa
 import pytest
 
 import pdjax
-from pdjax.bounds.hoist import hoist
 from pdjax.targets.layout import Layout, element_names
 from pdjax.targets.posterior import prepare
+from pdjax.tracing.hoist import hoist
 
 COLUMNS = {"x": [0.5, -1.0, 2.0], "count": [1, 0, 3], "flag": [True, False, True]}
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import pdjax
-from pdjax.bounds.hoist import hoist
+from pdjax.tracing.hoist import hoist
 
 NOISE = np.random.default_rng(0).standard_normal(1000).astype(np.float32)
 

@@ -8,8 +8,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from pdjax.bounds.graph import Node, View, arrange, view
 from pdjax.bounds.patterns import algebra, selections, shifts, sums, units
+from pdjax.tracing.graph import Node, View, arrange, view
 
 Pattern = Callable[[View, set[str]], View | None]
 

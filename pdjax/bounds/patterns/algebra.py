@@ -1,8 +1,8 @@
 """Expressions that use one value twice, which interval arithmetic alone takes for two values."""
 
-from pdjax.bounds.graph import View, arrange, make, view
 from pdjax.bounds.patterns.building import build, orders, same
 from pdjax.bounds.patterns.units import unit
+from pdjax.tracing.graph import View, arrange, make, view
 
 
 def square(x: View, names: set[str]) -> View | None:

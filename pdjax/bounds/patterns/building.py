@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jax.scipy import special
 
-from pdjax.bounds.graph import Node, View, arrange, literal, make, view
+from pdjax.tracing.graph import Node, View, arrange, literal, make, view
 
 _APPLY: dict[str, Callable[..., Any]] = {
     **{name: getattr(lax, name) for name in ("add", "sub", "mul", "neg", "square", "select_n")},

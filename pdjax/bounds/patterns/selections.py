@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from pdjax.bounds.graph import View, literal
 from pdjax.bounds.patterns.building import build, orders
+from pdjax.tracing.graph import View, literal
 
 _ORDERINGS = ("lt", "le", "gt", "ge")
 _POINTWISE = (

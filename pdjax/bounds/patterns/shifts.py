@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 from jax.scipy import special
 
-from pdjax.bounds.graph import View, arrange, make, view
 from pdjax.bounds.patterns.building import build, orders
+from pdjax.tracing.graph import View, arrange, make, view
 
 
 class _Shifted(NamedTuple):

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 from jax.scipy import special
 
-from pdjax.bounds.graph import View
 from pdjax.bounds.patterns.building import build, orders, same
 from pdjax.bounds.patterns.units import arguments_of
+from pdjax.tracing.graph import View
 
 
 class _Term(NamedTuple):

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax.scipy import special
 
-from pdjax.bounds.calls import match, template
-from pdjax.bounds.graph import View
 from pdjax.bounds.patterns.building import build
+from pdjax.tracing.calls import match, template
+from pdjax.tracing.graph import View
 
 
 def _betaln(a: View, b: View) -> View:

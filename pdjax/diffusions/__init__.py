@@ -1,0 +1,1 @@
+"""`cis`: continuous-time importance sampling for diffusions."""

@@ -1,1 +1,0 @@
-"""Unbiased gradients and Laplacians, each with its envelope."""

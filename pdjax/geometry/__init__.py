@@ -1,0 +1,1 @@
+"""The mode, probes around it, and the preconditioner with its adaptation."""

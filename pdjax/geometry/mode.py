@@ -1,0 +1,192 @@
+"""The mode, and the Laplace approximation around it."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from pdjax.core.checks import fits_in_memory, known_options
+from pdjax.core.errors import SamplingError, warn
+from pdjax.geometry.derivatives import check_derivatives
+from pdjax.geometry.descent import Point, approach, polish
+from pdjax.geometry.preconditioner import Preconditioner
+from pdjax.geometry.probes import fit_score, improper, probe, support_edge
+from pdjax.targets.posterior import Posterior, prepare
+
+DENSE_LIMIT = 2000
+"""The most parameters for which samplers form a Hessian."""
+
+_COARSEST = 0.1  # rounding of the position, in standard deviations
+
+
+class Mode(NamedTuple):
+    """What `find_mode` returns."""
+
+    position: Any
+    covariance: jax.Array
+    converged: bool
+
+
+class Laplace(NamedTuple):
+    """A preconditioner to start from, with what the `Probes` found of it."""
+
+    preconditioner: Preconditioner
+    converged: bool
+    gaussian: bool
+    slow_decay: bool = False
+
+
+def starting_point(posterior: Posterior) -> Point:
+    """The user's start, checked. It is nudged if only its gradient is undefined."""
+    layout = posterior.layout
+    point = Point(layout.start, *posterior.value_and_gradient(layout.start))
+    if not np.isfinite(point.value):
+        row = posterior.first_bad_row(layout.start)
+        part = "log-density" if row is None else f"log-likelihood of row {row}"
+        raise ValueError(
+            f"The {part} is not finite at `init` ({layout.describe(layout.start)}). Start inside "
+            "the support, declare limited ranges with `constraints`, and write the density in "
+            "a form that does not overflow."
+            + "".join(f" {note}" for note in (posterior.source.notes if posterior.source else ()))
+        )
+    if not point.finite:
+        noise = np.random.default_rng(0).uniform(0.5, 1, layout.size)
+        position = layout.start + 1e-3 * noise * (1 + np.abs(layout.start))
+        point = Point(position, *posterior.value_and_gradient(position))
+    if not point.finite:
+        raise SamplingError(
+            f"The gradient is NaN or infinite at `init` ({layout.describe(layout.start)}). Look "
+            "for an overflow, or a root or log in the untaken branch of a `where`."
+        )
+    return point
+
+
+def check_resolution(posterior: Posterior, preconditioner: Preconditioner) -> None:
+    """Refuse a posterior that the working precision cannot resolve."""
+    layout = posterior.layout
+    if preconditioner.resolution(layout.dtype) < _COARSEST:
+        return
+    spread = preconditioner.deviations()
+    if not preconditioner._replace(centre=0 * spread).resolution(layout.dtype) < _COARSEST:
+        longest = np.linalg.svd(preconditioner.matrix() / spread[:, None])[0][:, 0]
+        raise improper(posterior, longest * spread)
+    raise SamplingError(
+        f"The posterior is too narrow for {layout.dtype} to resolve near "
+        f"{layout.describe(preconditioner.centre)}. Use float64, or centre the parameters and "
+        "the data."
+    )
+
+
+def _edge_message(posterior: Posterior, edge: np.ndarray) -> str:
+    return (
+        f"The log-density stops being finite near {posterior.layout.describe(edge)}, where it "
+        "still has mass, and gradients cannot see such an edge. Declare the range with "
+        "`constraints`; if the cause is an overflow, write the density in a stable form."
+    )
+
+
+def _diagonal_preconditioner(posterior: Posterior, centre: np.ndarray) -> Preconditioner:
+    """Scales from how the gradient changes over random steps, with no Hessian."""
+    rng, scale = np.random.default_rng(0), np.full(len(centre), 0.1)
+    at_centre = posterior.value_and_gradient(centre)[1]
+    for _ in range(6):
+        steps = scale * rng.choice([-0.5, 0.5], (8, len(centre)))
+        changes = [posterior.value_and_gradient(centre + step)[1] - at_centre for step in steps]
+        with np.errstate(all="ignore"):
+            stiffness = 2 * scale * np.sqrt(np.mean(np.square(changes), axis=0))
+            scale = scale * np.clip(np.nan_to_num(stiffness**-0.5), 0.01, 100)
+    if np.max(scale) > 1e10:
+        raise improper(posterior, scale)
+    return Preconditioner(centre, scale)
+
+
+def laplace(posterior: Posterior) -> Laplace:
+    """The Laplace approximation, unless the mode misleads.
+
+    Raises `SamplingError` for a flat direction, an edge of the support, or a posterior too
+    narrow for the precision.
+    """
+    start = starting_point(posterior)
+    point = approach(posterior, start, None)
+    dtype, unit = posterior.layout.dtype, np.ones(posterior.layout.size)
+    if len(unit) > DENSE_LIMIT:
+        return Laplace(
+            _diagonal_preconditioner(posterior, point.position).rounded(dtype), False, False
+        )
+    preconditioner, converged = polish(posterior, point)
+    found = probe(posterior, preconditioner)
+    plain = Preconditioner(start.position, np.eye(len(unit)))
+    if (
+        not found.gaussian
+        and fit_score(posterior, plain) > fit_score(posterior, found.preconditioner) + 2
+    ):
+        # A funnel's mode is deep in its neck, or nowhere. Warm-up must find the bulk instead.
+        edge = support_edge(
+            posterior, plain.centre, 3 * np.concatenate([plain.scale, -plain.scale])
+        )
+        found, converged = found._replace(preconditioner=plain, edge=edge, slow_decay=False), False
+    if found.edge is not None:
+        raise SamplingError(_edge_message(posterior, found.edge))
+    check_resolution(posterior, found.preconditioner)
+    return Laplace(found.preconditioner.rounded(dtype), converged, found.gaussian, found.slow_decay)
+
+
+@known_options
+def find_mode(
+    target: Any, init: Any = None, *, optimizer: Any = None, constraints: Any = None
+) -> Mode:
+    """Find the mode of a target's unconstrained density, Jacobian included.
+
+    An optax optimiser comes near, on a subsample if the data are tall. Newton steps on every
+    row finish, until a step is under 10⁻⁴ posterior standard deviations or is lost in rounding.
+
+    Args:
+        target: a `Model`, or a function from a position to its log-density.
+        init: the start, any pytree of arrays, in constrained values.
+        optimizer: any optax optimiser. The default is L-BFGS.
+        constraints: a pytree prefix or partial dict of constraints.
+
+    Returns:
+        `position`, shaped like `init`; `covariance`, the inverse Hessian on the unconstrained
+        scale in `ravel_pytree` order, shape (d, d); and `converged`. At a mode with no
+        curvature to go by, such as a kink, the covariance comes from the density's width.
+        Where autodiff gives no Hessian, as through an ODE solver, it comes from differences.
+    """
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(
+            f"`optimizer` must be an optax optimiser, such as optax.adam(0.1); got {optimizer!r}."
+        )
+    posterior = prepare(target, init, constraints)
+    layout = posterior.layout
+    fits_in_memory(
+        f"The dense Hessian of {layout.size:,} parameters, with its factors,",
+        64 * layout.size**2,
+        "`sample` needs no Hessian at this size.",
+    )
+    preconditioner, smooth = polish(
+        posterior, approach(posterior, starting_point(posterior), optimizer)
+    )
+    found = probe(posterior, preconditioner)
+    check_derivatives(posterior, found.preconditioner, 2 if posterior.has_hessian else 1)
+    if found.edge is not None:
+        (warn if smooth else _refuse)(_edge_message(posterior, found.edge))
+    converged = found.lowest and (
+        smooth or found.preconditioner.resolution(layout.dtype) < _COARSEST
+    )
+    if converged and smooth:
+        check_resolution(posterior, preconditioner)
+    elif found.lowest and not converged:
+        check_resolution(posterior, found.preconditioner)
+    if not converged:
+        warn(
+            f"No mode was found: the search ended at {layout.describe(preconditioner.centre)}. A "
+            "hierarchical model may have none. Try another `init` or `optimizer`."
+        )
+    scale = (preconditioner if smooth else found.preconditioner).matrix()
+    covariance = jnp.asarray(scale @ scale.T, layout.dtype)
+    return Mode(layout.position(preconditioner.centre), covariance, bool(converged))
+
+
+def _refuse(message: str) -> None:
+    raise SamplingError(message)

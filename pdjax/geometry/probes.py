@@ -1,0 +1,166 @@
+"""Probes along lines through the mode, which see what derivatives at one point cannot."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pdjax.core.errors import SamplingError
+from pdjax.geometry.preconditioner import Preconditioner
+from pdjax.targets.posterior import Posterior
+
+_REACH = 3.0  # in standard deviations
+_RISE = _REACH**2 / 2
+_NEGLIGIBLE = 40.0  # a rise of the potential beyond which no run goes
+_RIVAL = 5.0  # a rise below which another mode holds about a hundredth of the mass, or more
+_SEARCHED = 10**5  # the most rows times parameters for which lines are searched for another mode
+
+
+class Probes(NamedTuple):
+    """A preconditioner rescaled by what the probes found.
+
+    `gaussian` says that the given preconditioner fitted. `edge` is a point near which the density
+    stops being finite while it still has mass, or None. `lowest` says that no probe found lower
+    ground. `slow_decay` says that beyond its bulk the density falls more slowly than a log-concave
+    one can.
+    """
+
+    preconditioner: Preconditioner
+    gaussian: bool
+    edge: np.ndarray | None
+    lowest: bool
+    slow_decay: bool
+
+
+def _rises(posterior: Posterior, base: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    values = posterior.values(np.concatenate([base[None], base + steps]))
+    with np.errstate(invalid="ignore"):
+        return values[1:] - values[0]
+
+
+def _distances(posterior: Posterior, base: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """The multiple of each step at which the potential has risen by `_RISE`, or inf."""
+    limit = np.finfo(posterior.layout.dtype).max ** 0.45
+    size = np.abs(steps).max(axis=1)
+    near, far = np.zeros(len(steps)), np.full(len(steps), np.inf)
+    trial, active = np.ones(len(steps)), np.ones(len(steps), bool)
+    for attempt in range(40):
+        rises = _rises(posterior, base, trial[active, None] * steps[active])
+        risen = ~(rises < _RISE) | np.isinf(rises)
+        far[active] = np.where(risen, trial[active], far[active])
+        near[active] = np.where(risen, near[active], trial[active])
+        active &= (far > 1.5 * near) & (near * size < limit) & (far * size > 1 / limit)
+        if not active.any():
+            break
+        stride = 2.0 ** min(attempt + 1, 24)
+        with np.errstate(invalid="ignore"):
+            between = np.where(near == 0, far / stride, np.sqrt(near * far))
+        trial = np.where(np.isinf(far), np.minimum(near * stride, 1.01 * limit / size), between)
+    return far
+
+
+def support_edge(posterior: Posterior, base: np.ndarray, steps: np.ndarray) -> np.ndarray | None:
+    """A point where the density stops being finite before it has become negligible."""
+    steps = steps[~np.isfinite(_rises(posterior, base, steps))]
+    if len(steps) == 0:
+        return None
+    inside, outside = np.zeros(len(steps)), np.ones(len(steps))
+    for _ in range(10):
+        middle = (inside + outside) / 2
+        finite = np.isfinite(_rises(posterior, base, middle[:, None] * steps))
+        inside, outside = np.where(finite, middle, inside), np.where(finite, outside, middle)
+    rises = _rises(posterior, base, inside[:, None] * steps)
+    nearest = np.argmin(rises)
+    return base + outside[nearest] * steps[nearest] if rises[nearest] < _NEGLIGIBLE else None
+
+
+def improper(posterior: Posterior, direction: np.ndarray) -> SamplingError:
+    """The error for a density that does not fall off along a direction of the free vector."""
+    return SamplingError(
+        "The target is improper, or too flat for this precision: its density does not fall off "
+        f"along the direction {posterior.layout.describe_direction(direction)}. Give these "
+        "parameters a proper prior, and look for separated or collinear data. If it is proper, "
+        "rescale it or use float64."
+    )
+
+
+def _refuse_flat(
+    posterior: Posterior, preconditioner: Preconditioner, axes: np.ndarray, reach: np.ndarray
+) -> None:
+    centre, size = preconditioner.centre, len(preconditioner.centre)
+    guesses = np.array([centre, centre - posterior.layout.start])
+    lines = np.concatenate(
+        [np.diag(preconditioner.deviations()), guesses[guesses.any(axis=1)], axes]
+    )
+    lines = np.concatenate([lines, -lines])
+    # Start off the centre, since a proper funnel has a ridge of no width that never falls.
+    offset = np.random.default_rng(0).uniform(0.1, 0.2, size) / np.sqrt(size)
+    base = centre + (offset * np.minimum(reach, 1)) @ axes
+    if np.isfinite(posterior.values(base[None])[0]):
+        flat = np.isinf(_distances(posterior, base, lines))
+        if flat.any():
+            raise improper(posterior, lines[np.argmax(flat)])
+
+
+def probe(posterior: Posterior, preconditioner: Preconditioner) -> Probes:
+    """Probe both ways along a dense preconditioner's axes, and refuse a flat direction."""
+    centre, spread = np.asarray(preconditioner.centre, np.float64), preconditioner.deviations()
+    preconditioner = Preconditioner(centre, preconditioner.matrix())
+    rotation = np.linalg.svd(preconditioner.scale / spread[:, None])[2]
+    axes = _REACH * rotation @ preconditioner.scale.T
+    steps = np.concatenate([axes, -axes])
+    # A funnel is Gaussian along each axis, but not between them.
+    slanted = np.random.default_rng(0).standard_normal((8, len(centre)))
+    slanted = slanted / np.linalg.norm(slanted, axis=1, keepdims=True) @ axes
+    rises = _rises(posterior, centre, np.concatenate([3 * steps, steps, slanted]))
+    far, rises = np.split(rises, [len(steps)])
+    near = rises[: len(steps)]
+    slow_decay = bool(np.any((near > 1) & (far < np.minimum(2.7 * near, _NEGLIGIBLE / 2))))
+    if np.all((rises > _RISE / 1.3) & (rises < _RISE * 1.3)) and not slow_decay:
+        return Probes(preconditioner, True, None, True, False)
+    sides = _distances(posterior, centre, steps).reshape(2, -1)
+    _refuse_flat(posterior, preconditioner, axes, sides.min(axis=0))
+    sides = np.where(np.isfinite(sides), sides, 1.0)
+    reach = sides.mean(axis=0)
+    both = np.tile(reach, 2)[:, None] * steps
+    edge = support_edge(posterior, centre, 2.5 * both)
+    noise = 1e-3 + 8 * np.finfo(posterior.layout.dtype).eps * abs(posterior.values(centre[None])[0])
+    lowest = not np.any(_rises(posterior, centre, both / 100) < -noise)
+    # Curvature is the finer measure, so it is overruled only where it is far out.
+    factor = np.where((reach > 0.4) & (reach < 2.5), 1.0, reach)
+    scale = preconditioner.scale @ (rotation.T * factor) @ rotation
+    return Probes(Preconditioner(centre, scale), False, edge, lowest, slow_decay)
+
+
+def unreached_mode(
+    posterior: Posterior, preconditioner: Preconditioner, draws: np.ndarray
+) -> np.ndarray | None:
+    """A point of high density behind a valley, on a whitened axis, that no draw came near.
+
+    `draws` are free positions, shape (count, d). A problem too large to search cheaply gets None.
+    """
+    size = len(preconditioner.centre)
+    if size * max(posterior.row_count, 5000) > _SEARCHED:
+        return None
+    if any(part is not None and part.is_open_ended for part in posterior.potential):
+        return None  # So far out, a solver may never finish.
+    distances = np.geomspace(1.5, 60, 64)
+    axes = np.concatenate([np.eye(size), -np.eye(size)])
+    points = preconditioner.to_free(distances[:, None] * axes[:, None])
+    rises = _rises(
+        posterior, preconditioner.centre, points.reshape(-1, size) - preconditioner.centre
+    )
+    rises = np.where(np.isfinite(rises), rises, np.inf).reshape(len(axes), -1)
+    reached = (preconditioner.to_whitened(draws) @ axes.T).max(axis=0)
+    valley = np.maximum.accumulate(rises, axis=1) > rises + 2
+    # The far flank of a mode that the chains did reach is not another one.
+    valley[:, 1:] &= rises[:, 1:] <= rises[:, :-1]
+    found = valley & (rises < _RIVAL) & (distances > reached[:, None])
+    return points[found][np.argmin(rises[found])] if found.any() else None
+
+
+def fit_score(posterior: Posterior, preconditioner: Preconditioner) -> float:
+    """A robust evidence lower bound of the preconditioner's Gaussian: higher is a better fit."""
+    noise = np.random.default_rng(0).standard_normal((16, len(preconditioner.centre)))
+    values = posterior.values(preconditioner.to_free(np.concatenate([noise, -noise])))
+    typical = np.quantile(np.where(np.isfinite(values), values, np.inf), 0.75, method="lower")
+    return float(np.linalg.slogdet(preconditioner.matrix())[1] - typical)

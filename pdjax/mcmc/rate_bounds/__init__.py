@@ -1,0 +1,1 @@
+"""Bounds on a sampler's event rate, one file for each kind."""

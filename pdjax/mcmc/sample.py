@@ -1,0 +1,184 @@
+"""`sample`: posterior draws from a piecewise deterministic Markov process."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from pdjax.core import checks, hosts
+from pdjax.core.errors import warn
+from pdjax.geometry.preconditioner import Preconditioner
+from pdjax.geometry.probes import unreached_mode
+from pdjax.mcmc import dynamics as motion
+from pdjax.mcmc.options import Settings, check_settings
+from pdjax.mcmc.plan import Plan
+from pdjax.mcmc.result import Samples, begin, carry_on, wanted_draws
+from pdjax.mcmc.warmup import warm_up
+from pdjax.runs.limits import INTERRUPTED, Limits
+from pdjax.runs.progress import Progress
+from pdjax.subsampling.options import Subsample
+from pdjax.subsampling.row_table import check_row_count
+from pdjax.targets.layout import as_arrays
+from pdjax.targets.posterior import Posterior, prepare
+
+
+def _chain_starts(posterior: Posterior, chain_inits: Any, chains: int) -> np.ndarray:
+    layout = posterior.layout
+    given = as_arrays(chain_inits, "chain_inits")
+    leaves = jax.tree.leaves(given)
+    if isinstance(given, list | tuple) and layout.structure != jax.tree.structure(given):
+        positions = list(given)
+    elif all(leaf.ndim and len(leaf) == chains for leaf in leaves):
+        positions = [jax.tree.map(lambda leaf, k=k: leaf[k], given) for k in range(chains)]
+    else:
+        positions = []
+    if len(positions) != chains:
+        raise ValueError(
+            f"`chain_inits` must hold one position for each of the {chains} `chains`: a list of "
+            f"them, or a leading axis of that length. Got shapes {[a.shape for a in leaves]}."
+        )
+    starts = np.stack([layout.flatten(position, "chain_inits") for position in positions])
+    if not (finite := np.isfinite(posterior.values(starts))).all():
+        raise ValueError(
+            f"The log-density is not finite at `chain_inits` for chain {np.argmin(finite)}. Start "
+            "inside the support, and declare limited ranges with `constraints`."
+        )
+    return starts
+
+
+def _check_plan(plan: Plan, settings: Settings) -> None:
+    sampler = plan.sampler
+    if plan.blocker is not None:
+        warn(
+            f"No bound can be certified through the operation `{plan.blocker}`, so a grid bound "
+            "is used, which may miss narrow features. Check `diagnostics.violations`. Rewrite "
+            "that step to get a certificate, or pass bound='grid' to accept this."
+        )
+    never_refreshed = sampler.refresh_rate == 0 and sampler.refresh_period == math.inf
+    turns = plan.posterior.layout.size > 1 or sampler.dynamics.flow is not None
+    if (
+        never_refreshed
+        and settings.refresh_rate == 0
+        and sampler.dynamics.refresh is None
+        and turns
+    ):
+        warn(
+            f"Without refreshment, {sampler.dynamics.name!r} may never reach parts of the "
+            "posterior, and the draws are then biased. Leave `refresh_rate` out."
+        )
+
+
+def _check_reach(posterior: Posterior, preconditioner: Preconditioner, free: np.ndarray) -> None:
+    drawn = free.reshape(-1, posterior.layout.size)[:: 1 + free.size // 10**6]
+    with hosts.in_step("their draws", lambda: drawn):
+        rival = unreached_mode(posterior, preconditioner, drawn) if len(drawn) >= 100 else None
+    if rival is not None:
+        warn(
+            f"The density has another mode near {posterior.layout.describe(rival)}, which no chain "
+            "reached, so the draws leave its mass out. Extend the run, or start chains at each "
+            "mode with `chain_inits` to compare them."
+        )
+
+
+@checks.known_options
+def sample(
+    target: Any,
+    init: Any = None,
+    *,
+    key: Any,
+    method: Any = "auto",
+    estimator: Any = "auto",
+    bound: Any = "auto",
+    chains: int = 4,
+    draws: int | None = None,
+    constraints: Any = None,
+    chain_inits: Any = None,
+    warmup: int | None = None,
+    spacing: float | None = None,
+    refresh_rate: float | None = None,
+    whiten: str | bool = "auto",
+    centre: Any = None,
+    keep_path: bool = False,
+    max_steps: int | None = None,
+    target_ess: float | None = None,
+    time_limit: float | None = None,
+    checkpoint: Any = None,
+    checkpoint_every: float = 60.0,
+    progress: bool | None = None,
+) -> Samples:
+    """Draw from a posterior with a process whose stationary law is exactly that posterior.
+
+    The density must be continuous and positive on the unconstrained space. Kinks are allowed.
+    Ctrl-C after warm-up returns the draws so far, with a warning.
+
+    Args:
+        target: a `Model`, or a function from a position to its log-density.
+        init: where the search for the mode starts: any pytree of arrays, in constrained values.
+        key: a JAX key. It fixes the result.
+        method: "zigzag", "bps", "boomerang", "reflection", "resample", "forward" or a `Dynamics`.
+        estimator: "full", "uniform", "weighted", "cv", "cv2", "hybrid" or a `Subsample`.
+        bound: "certified", "grid", or your own bound on the event rate: a number, or a function
+            from the flat unconstrained position and its velocity to a number or a `Bound`.
+            "auto" is certified where it can be, and else a grid, with a warning.
+        chains, draws: how many chains, and how many draws from each: 1000 by default. With
+            `target_ess` it is the most, and by default allows 100 draws for each effective one.
+        constraints: a pytree prefix or partial dict of `positive`, `interval`, `ordered` and
+            `simplex`.
+        chain_inits: a start for each chain. By default they are spread around the mode.
+        warmup: how many draws to tune on and discard. By default, as many as tuning needs.
+        spacing: the time between draws. By default, enough to make them nearly independent.
+        refresh_rate: the rate at which the velocity is refreshed. By default it is tuned.
+        whiten: "dense", "diagonal" or False, which keeps the speeds in your own coordinates.
+            "auto" whitens, unless `bound` is your own.
+        centre: the point x̂ of the control variates, in place of the mode.
+        keep_path: keep every event, as `result.paths`. Memory then grows with the events.
+        max_steps: the most steps between two draws, past which the run fails.
+        target_ess: stop once every parameter's bulk and tail ESS has reached this.
+        time_limit: stop after about this many seconds. Set-up counts, but is never cut short.
+        checkpoint: a file to `save` to every `checkpoint_every` seconds, and at the end.
+        progress: whether to show progress. By default, on terminals and in notebooks only.
+
+    Raises:
+        SamplingError: if the run cannot be trusted. Its `partial` holds the draws so far.
+    """
+    watch = Limits(target_ess, time_limit, checkpoint, checkpoint_every).for_new_run()
+    chains = checks.count("chains", chains)
+    draws = None if draws is None else checks.count("draws", draws)
+    key_data = np.asarray(jax.random.key_data(checks.as_key(key)))
+    settings = check_settings(
+        method,
+        estimator,
+        bound,
+        whiten,
+        refresh_rate=refresh_rate,
+        spacing=spacing,
+        warmup=warmup,
+        max_steps=max_steps,
+        keep_path=keep_path,
+    )
+    with Progress(progress) as shown:
+        posterior = prepare(target, init, constraints)
+        layout = posterior.layout
+        draws = wanted_draws(draws, (chains, 0, layout.size), watch)
+        if settings.estimator != "full":
+            check_row_count(posterior.row_count)
+        source = posterior.source
+        if isinstance(settings.estimator, Subsample) and posterior.rows is None and source:
+            raise ValueError(
+                " ".join(["This target has no rows to draw. Use estimator='full'.", *source.notes])
+            )
+        if isinstance(method, motion.Dynamics):
+            motion.check(method, layout.size, layout.dtype)
+        if centre is not None:
+            settings = dataclasses.replace(settings, centre=layout.flatten(centre, "centre"))
+        starts = chains if chain_inits is None else _chain_starts(posterior, chain_inits, chains)
+        with hosts.in_step("their key or target", lambda: (key_data, posterior.sketch())):
+            ready = warm_up(posterior, settings, np.random.default_rng(key_data), starts, shown)
+        _check_plan(ready.plan, settings)
+        result = carry_on(begin(settings, ready), draws, watch, shown)
+    result._warn()
+    if result.diagnostics.stopped != INTERRUPTED:
+        _check_reach(posterior, ready.site.preconditioner, result._free)
+    return result

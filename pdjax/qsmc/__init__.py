@@ -1,0 +1,1 @@
+"""`scale`: quasi-stationary Monte Carlo, with its proposals and layers."""

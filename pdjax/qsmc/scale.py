@@ -1,0 +1,193 @@
+"""`scale`: the posterior as the long-run law of a population of weighted diffusions."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+
+from pdjax.core import checks, hosts
+from pdjax.core.errors import SamplingWarning, warn
+from pdjax.qsmc.kernel import ScaleKernel, State, build_kernel
+from pdjax.qsmc.options import read_options
+from pdjax.qsmc.result import ScaleResult, carry_on
+from pdjax.qsmc.run import check_size, tune, whole_checkpoints
+from pdjax.qsmc.setup import set_up
+from pdjax.runs.limits import Limits
+from pdjax.runs.progress import Progress
+from pdjax.targets.posterior import prepare
+
+_PARTICLES = 1024
+_SLOW = 1e11  # rows times parameters
+
+
+def _start(kernel: ScaleKernel, key: jax.Array, count: int, given: Any) -> State:
+    """The first particles: the user's, or draws from the Laplace approximation."""
+    layout = kernel.posterior.layout
+    if given is None:
+        generator = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+        free = kernel.laplace.preconditioner.to_free(
+            generator.standard_normal((count, layout.size))
+        )
+        return kernel.init_whitened(
+            kernel.setup.place.preconditioner.to_whitened(free).astype(layout.dtype)
+        )
+    state = kernel.init_whitened(kernel.whiten(given, "initial_particles"))
+    finite = np.isfinite(state.population.state.anchor)
+    if not finite.all():
+        raise ValueError(
+            f"The density's derivatives are not finite at `initial_particles[{finite.argmin()}]`."
+            " Start every particle inside the support, and nearer the mode."
+        )
+    return state
+
+
+def _warn_if_slow(kernel: ScaleKernel, particles: int, time: float) -> None:
+    estimator, size = kernel.setup.estimator, kernel.posterior.layout.size
+    if estimator.order is None or (estimator.reach is not None and estimator.reach < size**0.5):
+        rows = 3 * particles * time * float(kernel.setup.rates.floor) * estimator.row_count
+        if rows * size > _SLOW:
+            warn(
+                f"Most events will read all the data, about {rows:.0e} rows in all, which will be "
+                "slow. Use `sample`, or fewer `particles` and a shorter `time`."
+            )
+
+
+def _with_layers(kernel: ScaleKernel, estimator: str) -> ScaleKernel:
+    """The same variant with positive weights."""
+    setup = kernel.setup
+    options = dataclasses.replace(setup.options, weights="positive", estimator=estimator)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SamplingWarning)  # the first set-up has given them
+        layered = set_up(
+            kernel.posterior, kernel.laplace, setup.place.preconditioner.centre, options
+        )
+    return dataclasses.replace(kernel, setup=layered)
+
+
+@checks.known_options
+def scale(
+    target: Any,
+    init: Any = None,
+    *,
+    key: Any,
+    particles: int = _PARTICLES,
+    time: float = 100.0,
+    operator: str = "auto",
+    proposal: str = "auto",
+    estimator: Any = "auto",
+    weights: str = "auto",
+    constraints: Any = None,
+    burn_in: float | None = None,
+    spacing: float | None = None,
+    threshold: float = 0.5,
+    resampling: str = "systematic",
+    initial_particles: Any = None,
+    whiten: bool = True,
+    centre: Any = None,
+    uniform_rows: bool = False,
+    rate: Any = None,
+    degrees_of_freedom: Any = None,
+    target_ess: float | None = None,
+    time_limit: float | None = None,
+    checkpoint: Any = None,
+    checkpoint_every: float = 60.0,
+    progress: bool | None = None,
+) -> ScaleResult:
+    """Sample a posterior by SCALE: weighted diffusions that read two rows at each event.
+
+    There is no discretisation or subsampling bias, only one of order 1/particles. The density
+    must be smooth: a kink or a jump is refused.
+
+    Args:
+        target: a `Model`, or a function from a position to its log-density.
+        init: where the search for the mode starts: any pytree of arrays, in constrained values.
+        key: a JAX key, which fixes the result.
+        particles: how many.
+        time: how long they run, burn-in included, rounded up to whole checkpoints. A whitened
+            Gaussian forgets its start in about 2.
+        operator: "killed" (SCALE proper) or "langevin".
+        proposal: "brownian", "ou", "student", or "guided", which adds the target's drift at the
+            last stop to "ou". "auto" pairs "killed" with "ou" only where the tails are proved
+            light enough.
+        estimator: "full", "uniform", "weighted", "cv", "cv2", "hybrid", or a `Subsample`.
+        weights: "signed", or "positive", which confines paths to layers with certified bounds.
+            "auto" is signed, unless a pilot run shows that the signs would not hold.
+        constraints: a pytree prefix or partial dict of constraints.
+        burn_in: the time left out of estimates; a fifth of the run by default.
+        spacing: the time between checkpoints, where particles are kept and may be resampled.
+        threshold: resample when the effective size is below this share of the particles.
+        resampling: "systematic", "stratified", "residual" or "multinomial".
+        initial_particles: draws from any law, like `init` with a leading axis, which then sets
+            the number of particles. By default they come from the Laplace approximation.
+        whiten: False runs in the unconstrained coordinates, to which times and rates then refer.
+        centre: the position x̂ for the control variates and the OU pull; by default the mode.
+        uniform_rows: draw rows uniformly, and not in proportion to their bounds.
+        rate: the event rate λ, as a number or a function of the last stop's position. Signed
+            weights are then plain products of 1 + ρ̂/λ. For "langevin" the hazard is λ/√s, and
+            for positive weights λ is a floor.
+        degrees_of_freedom: (ν₀, c) for "student", which has ν₀ + c/s of them after a time s.
+        target_ess: stop before `time` once every parameter's `ess` has reached this.
+        time_limit: stop after about this many seconds. Set-up counts, but is never cut short.
+        checkpoint: a file to `save` to every `checkpoint_every` seconds, and at the end.
+        progress: whether to show progress; by default, on terminals and in notebooks.
+
+    Returns:
+        A result with `expectation(f)`, `summary()`, `diagnostics`, `extend(time)`, the last
+        `particles` and `weights`, and their `history`.
+    """
+    watch = Limits(target_ess, time_limit, checkpoint, checkpoint_every).for_new_run()
+    options = read_options(
+        operator=operator,
+        proposal=proposal,
+        estimator=estimator,
+        weights=weights,
+        uniform_rows=uniform_rows,
+        whiten=whiten,
+        rate=rate,
+        degrees_of_freedom=degrees_of_freedom,
+        resampling=resampling,
+        threshold=threshold,
+    )
+    start_key, pilot_key, key = jax.random.split(checks.as_key(key), 3)
+    particles, time = checks.count("particles", particles, 2), checks.positive_number("time", time)
+    if burn_in is not None:
+        burn_in = checks.positive_number("burn_in", burn_in, allow_zero=True)
+        if burn_in >= time:
+            raise ValueError(f"`burn_in` is part of `time`, so it must be below {time:g}.")
+    chosen = spacing is not None
+    spacing = checks.positive_number("spacing", spacing) if chosen else None
+
+    with Progress(progress) as bar:
+        posterior = prepare(target, init, constraints)
+        if whiten or spacing is not None:
+            check_size(particles, whole_checkpoints(time, spacing or 1), posterior, watch.may_stop)
+        bar.update("Finding the mode and bounding the density")
+        with hosts.in_step("their key or target", lambda: (key, posterior.sketch())):
+            kernel = build_kernel(posterior, centre, options)
+        setup = kernel.setup
+        if spacing is None:
+            # Weights that hardly change need few checkpoints.
+            spacing = min(max(1 / float(setup.rates.floor), setup.place.unit / 2), time)
+        check_size(particles, whole_checkpoints(time, spacing), posterior, watch.may_stop)
+        state = _start(kernel, start_key, particles, initial_particles)
+        if particles not in (_PARTICLES, len(state.population.sign)):
+            raise ValueError(
+                f"`particles` is {particles}, but there are {len(state.population.sign)} "
+                "`initial_particles`. Leave `particles` out."
+            )
+        _warn_if_slow(kernel, len(state.population.sign), time)
+
+        if options.rate is None:
+            bar.update("Compiling and tuning")
+            state, tuned, steady = tune(kernel, pilot_key, state, spacing, not chosen)
+            if not steady and options.weights == "auto" and setup.can_layer:
+                kernel = _with_layers(kernel, options.estimator)
+                state = _start(kernel, start_key, particles, initial_particles)
+                state, tuned, _ = tune(kernel, pilot_key, state, spacing, not chosen)
+            spacing = tuned
+        automatic = operator == proposal == "auto" and rate is None
+        settings: dict[str, Any] = {"spacing": spacing, "burn_in": burn_in, "automatic": automatic}
+        count = whole_checkpoints(time, spacing)
+        return carry_on(kernel, state, None, key, settings, count, bar, watch)

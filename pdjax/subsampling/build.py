@@ -1,0 +1,212 @@
+"""Set up a gradient estimator for a posterior, with the envelopes of its parts."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from pdjax.core.errors import SamplingError
+from pdjax.geometry.preconditioner import Preconditioner
+from pdjax.subsampling.envelope import Envelope
+from pdjax.subsampling.gradient import Gradient
+from pdjax.subsampling.options import Subsample
+from pdjax.subsampling.row_bounds import RowBounds, Sizes, bound_chunk, bound_prior, bound_rows
+from pdjax.subsampling.row_table import UNIFORM, RowTable, weighted_table
+from pdjax.targets.posterior import Posterior
+from pdjax.targets.rows import Chunk
+
+EVERYWHERE = 1e6  # a whitened radius that no run reaches
+
+
+class NoFiniteBound(SamplingError):
+    """Some row's bound is infinite, even on the innermost ball."""
+
+
+class Built(NamedTuple):
+    """An estimator, with ‖estimate − exact part‖ ≤ `noise` on its balls.
+
+    `switches` says, for each ball, whether the continuity of some drawn row is unproved.
+    `kinked` says that the control variate is taken among kinks of the rows.
+    """
+
+    gradient: Gradient
+    table: RowTable | None = None
+    noise: Envelope | None = None
+    switches: np.ndarray | None = None
+    kinked: bool = False
+
+
+def exact(posterior: Posterior, preconditioner: Preconditioner) -> Built:
+    """The full gradient."""
+    stacked = None if posterior.rows is None else posterior.rows.stacked
+    return Built(Gradient(posterior.potential, preconditioner, stacked))
+
+
+def chord(radii: np.ndarray, order: int, centre: np.ndarray, edge: np.ndarray) -> Envelope:
+    """Each row's bound is linear in ‖z‖^order, so their maximum lies under its chord."""
+    coefficients = np.zeros((len(radii), 3))
+    with np.errstate(invalid="ignore"):
+        coefficients[:, 0] = centre
+        coefficients[:, order] += np.where(edge < np.inf, edge - centre, np.inf) / radii**order
+    return Envelope(radii, coefficients)
+
+
+def _heavy_rows(found: RowBounds, row_count: int) -> np.ndarray:
+    """The few rows that are cheaper to evaluate at every step than to bound, if any."""
+    counts = np.array([0, 16, 64, 256, 1024])
+    counts = counts[(counts < len(found.remaining)) & (counts <= row_count // 8)]
+    # Proposals per unit time, times the cost of one. Exact rows need bounds along segments.
+    cost = (found.remaining[counts] + np.where(counts, 40, 1)) * (20 + counts / 2)
+    return found.heaviest[: counts[np.argmin(cost)]]
+
+
+def _taylor(
+    posterior: Posterior, preconditioner: Preconditioner, order: int, heavy: Chunk | None
+) -> Gradient:
+    stacked = jax.tree.map(lambda leaf: leaf[None], heavy)
+    gradient = Gradient(posterior.potential, preconditioner, stacked, order=order)
+    if order == 0:
+        return gradient
+    dtype = posterior.layout.dtype
+    if order == 1:
+        others = dataclasses.replace(posterior, rows=None).value_and_gradient(
+            preconditioner.centre
+        )[1]
+        if heavy is not None:
+            others = others + jax.grad(posterior.potential.of_chunk)(preconditioner.centre, heavy)
+        linear = (
+            posterior.value_and_gradient(preconditioner.centre)[1] - others
+        ) @ preconditioner.matrix()
+        return dataclasses.replace(gradient, linear=np.asarray(linear, dtype))
+    linear, quadratic = posterior.expansion(preconditioner)
+    for chunk in [None] if heavy is None else [None, heavy]:
+        part = posterior.part_expansion(preconditioner, chunk)
+        linear, quadratic = linear - part[0], quadratic - part[1]
+    return dataclasses.replace(
+        gradient, linear=linear.astype(dtype), quadratic=quadratic.astype(dtype)
+    )
+
+
+def _hybrid(built: Built, plain: np.ndarray) -> Built:
+    """Drop the control variate where its bound passes `plain`, that of weighted rows alone."""
+    assert built.noise is not None
+    radii, coefficients = built.noise
+    # The exact part keeps the linear term, so dropping it counts as noise.
+    plain = plain + np.linalg.norm(built.gradient.linear)
+    with np.errstate(all="ignore"):
+        meets = np.nan_to_num((plain - coefficients[:, 0]) / coefficients[:, 1], posinf=np.inf)
+    switch = float(np.clip(np.minimum(meets, radii).max(), 0, radii[-1]))
+    near = coefficients[np.minimum(np.arange(len(radii)), np.searchsorted(radii, switch))]
+    inner = Envelope(np.minimum(radii, switch * (1 - 1e-4)), near)
+    outer = np.maximum(radii, switch)
+    holder = np.searchsorted(radii, outer)
+    far = np.zeros_like(coefficients)
+    far[:, 0] = np.maximum(plain[holder], 1.001 * inner.edges()[-1])
+    assert built.switches is not None
+    return Built(
+        dataclasses.replace(built.gradient, switch=built.gradient.linear.dtype.type(switch)),
+        built.table,
+        Envelope(np.concatenate([inner.radii, outer]), np.concatenate([near, far])),
+        np.concatenate(
+            [built.switches[np.searchsorted(radii, inner.radii)], built.switches[holder]]
+        ),
+    )
+
+
+def certified(
+    posterior: Posterior, preconditioner: Preconditioner, radii: np.ndarray, options: Subsample
+) -> Built:
+    """A subsampled estimator, with an envelope that the interpreter proves on each ball."""
+    rows, order = posterior.rows, options.order
+    assert rows is not None
+    found = bound_rows(posterior, preconditioner, radii, order, weighted=options.weighted)
+    heavy = None
+    if options.kind in ("cv", "cv2") and len(index := _heavy_rows(found, rows.count)):
+        del found
+        found = bound_rows(posterior, preconditioner, radii, order, without=index)
+        heavy = Chunk(rows.take(index), np.ones(len(index), rows.dtype))
+    noise = chord(radii, order, found.ratio.centre, found.ratio.edge)
+    if found.table is None or not np.isfinite(noise.edges()[0]):
+        raise NoFiniteBound(
+            f"estimator={options.kind!r} has no finite bound near the centre: some row's "
+            "likelihood has a kink, a pole or an overflow there. Use estimator='auto'."
+        )
+    built = Built(
+        _taylor(posterior, preconditioner, order, heavy), found.table, noise, found.switches
+    )
+    if options.kind == "hybrid":
+        built = _hybrid(built, found.ratio.first * 1.0001)
+    return built._replace(kinked=order == 1 and bool(found.total.kink[0] > 0))
+
+
+def from_constants(
+    posterior: Posterior, preconditioner: Preconditioner, radii: np.ndarray, options: Subsample
+) -> Built:
+    """A subsampled estimator that holds everywhere, with the user's constants or with none."""
+    count, order = posterior.row_count, options.order
+    given = options.constants if options.kind == "hybrid" else [options.constants]
+    constants = [np.asarray(1.0 if values is None else values, float) for values in given]
+    if any(values.shape not in [(), (count,)] for values in constants):
+        raise ValueError(f"`constants` must be one number, or one for each of the {count} rows.")
+    table, inverse = UNIFORM, np.asarray(count, float)
+    if options.weighted and any(values.ndim for values in constants):
+        weights = sum(np.broadcast_to(values / values.mean(), count) for values in constants)
+        table = weighted_table(np.asarray(weights))[0]
+        inverse = np.where(table.copies > 0, len(table.slots) / np.maximum(table.copies, 1), 0)
+    dtype, stretch = posterior.layout.dtype, np.linalg.norm(preconditioner.matrix(), 2)
+    radii = np.append(radii[:-1], EVERYWHERE)
+    coefficients = np.zeros((len(radii), 3))
+    size = np.max(constants[-1] * inverse) * stretch ** (order + 1) / max(order, 1)
+    coefficients[:, order] = size
+    # The constants may be attained, so leave room for the rounding of the position.
+    coefficients[:, 0] += size * (1e-5 + 8 * order * preconditioner.resolution(dtype))
+    gradient = _taylor(posterior, preconditioner, order, None)
+    built = Built(gradient, table, Envelope(radii, coefficients), np.zeros(len(radii), bool))
+    if options.kind != "hybrid":
+        return built
+    return _hybrid(built, np.full(len(radii), 1.0001 * np.max(constants[0] * inverse) * stretch))
+
+
+def exact_part_envelope(
+    posterior: Posterior, gradient: Gradient, radii: np.ndarray, slope: float | None
+) -> tuple[Envelope, float]:
+    """Bounds on ‖exact part − slope·z‖ on each ball, and the slope: fitted if None.
+
+    They add up the gradient left at the centre, the error of the whitening, and the certified
+    remainder of the prior and the exact rows. A ball where continuity is unproved gets inf.
+    """
+    preconditioner, size = gradient.preconditioner, posterior.layout.size
+    sizes, switches = bound_prior(posterior, preconditioner, radii)
+    parts = [(sizes, switches)]
+    if gradient.order is None:
+        at_centre, hessian = posterior.expansion(preconditioner)
+        if posterior.rows is not None:
+            found = bound_rows(posterior, preconditioner, radii, 1, weighted=False)
+            parts.append((found.total, found.switches))
+    else:
+        at_centre, hessian = posterior.part_expansion(preconditioner, None)
+        if gradient.exact_rows is not None:
+            heavy = jax.tree.map(lambda leaf: leaf[0], gradient.exact_rows)
+            parts.append(bound_chunk(posterior, preconditioner, radii, heavy))
+            terms = posterior.part_expansion(preconditioner, heavy)
+            at_centre, hessian = at_centre + terms[0], hessian + terms[1]
+    taylor = np.zeros((size, size)) if gradient.quadratic is None else gradient.quadratic
+    hessian = hessian + taylor
+    at_centre = at_centre + (0 if gradient.linear is None else gradient.linear)
+    if not (np.isfinite(hessian).all() and np.isfinite(at_centre).all()):
+        return Envelope(radii, np.full((len(radii), 3), np.inf)), 0.0
+    curvatures = np.linalg.eigvalsh(hessian)
+    slope = float(curvatures[0] + curvatures[-1]) / 2 if slope is None else slope
+    total = Sizes(*np.sum([part[0] for part in parts], axis=0))
+    rounding = 64 * np.finfo(posterior.layout.dtype).eps * np.sqrt(size)
+    # The order-1 `centre` holds any kinks, and the allowance for rounding.
+    constant = np.linalg.norm(at_centre) * (1 + rounding) + total.centre
+    misfit = np.abs(curvatures - slope).max() + rounding * (np.abs(curvatures).max() + total.bend)
+    smooth = Envelope(radii, np.column_stack([constant, misfit, total.remainder]))
+    misfit = np.abs(np.linalg.eigvalsh(taylor) - slope).max() + total.bend
+    rough = Envelope(radii, np.column_stack([constant, misfit * (1 + rounding), 0 * radii]))
+    better = (smooth.edges() <= rough.edges())[:, None]
+    coefficients = np.where(better, smooth.coefficients, rough.coefficients)
+    coefficients[np.any([part[1] for part in parts], axis=0)] = np.inf
+    return Envelope(radii, coefficients), slope

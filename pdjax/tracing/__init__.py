@@ -1,0 +1,1 @@
+"""Jaxprs: their graph, calls and constants. No other package touches JAX's internals."""

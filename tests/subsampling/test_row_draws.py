@@ -1,0 +1,79 @@
+"""Rows are drawn with exactly the probabilities that the estimators divide by."""
+
+import types
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import pdjax
+from pdjax.core import checks, randomness
+from pdjax.mcmc import chains
+from pdjax.subsampling import row_table
+
+KEY = jax.random.key(0)
+
+
+def test_eight_million_weights_whose_last_quarter_is_zero():
+    count, live, drawn = 8 * 10**6, 6 * 10**6, 10**6
+    weights = np.zeros(count, np.float32)
+    weights[:live] = np.linspace(1e-3, 1, live)
+    table, total = row_table.weighted_table(weights)
+    np.testing.assert_array_equal(np.bincount(table.slots, minlength=count), table.copies)
+    chance = table.copies / len(table.slots)
+    assert np.all(chance >= np.float64(weights) / total * (1 - 1e-12)) and not chance[live:].any()
+
+    slots = np.asarray(randomness.integers(KEY, (drawn,), table.size(count)))
+    index, inverse = table.look_up(slots, count, np.float32)
+    np.testing.assert_allclose(inverse * chance[index], 1, rtol=1e-6)
+    seen = np.bincount(index // (live // 60))
+    assert stats.chisquare(seen, drawn * chance[:live].reshape(60, -1).sum(axis=1)).pvalue > 1e-3
+
+
+def test_a_tiny_weight_keeps_a_slot_and_a_zero_weight_gets_none():
+    table, _ = row_table.weighted_table(np.float32([0, 1e-38, 0, 1e30, 0]))
+    assert set(table.slots) == {1, 3}
+
+
+@pytest.mark.parametrize("weights", [[0, 0], [1, np.nan], [1, np.inf], [2, -1]])
+def test_bad_weights_are_refused(weights):
+    with pytest.raises(ValueError, match="Row weights"):
+        row_table.weighted_table(np.float32(weights))
+
+
+def test_integers_are_uniform_where_a_remainder_would_not_be():
+    # 32 bits modulo this limit give the top third a share of 1/4.
+    values = np.asarray(randomness.integers(KEY, (10**5,), 3 * 2**29))
+    assert values.min() >= 0 and stats.chisquare(np.bincount(values // 2**29)).pvalue > 1e-3
+
+
+def test_bits_that_are_all_zero_give_no_zero_and_no_infinity(monkeypatch):
+    monkeypatch.setattr(randomness, "_bits", lambda *args: jnp.uint32([0, 2**32 - 1]))
+    uniform = randomness.uniform(KEY, (2,), jnp.float32)
+    exponential = randomness.exponential(KEY, (2,), jnp.float32)
+    assert np.all((uniform > 0) & (uniform < 1) & (exponential > 0) & np.isfinite(exponential))
+
+
+def test_the_hosts_noise_never_rounds_to_zero_or_one():
+    ends = np.array([0, 1e-300, 1 - 2.0**-53])
+    stream = types.SimpleNamespace(
+        integers=np.random.default_rng(0).integers,
+        standard_exponential=lambda size: ends,
+        random=lambda size: ends,
+    )
+    noise = chains._noise(stream, 3, np.float32)
+    assert np.all((noise.uniform > 0) & (noise.uniform < 1) & (noise.exponential > 0))
+
+
+def test_too_many_rows_are_refused_before_any_pass(monkeypatch, tmp_path):
+    model = pdjax.Model(lambda x: -(x**2), lambda x, y: x * y, np.zeros(10**6))
+    monkeypatch.setattr("pdjax.targets.rows.Rows.map", None)
+    (tmp_path / "limit").write_text(f"{2**24}\n")
+    monkeypatch.setattr(checks, "_CONTAINER_LIMITS", [tmp_path / "absent", tmp_path / "limit"])
+    with pytest.raises(ValueError, match="table that draws 1,000,000 rows"):
+        pdjax.sample(model, 0.0, key=KEY)
+    monkeypatch.setattr(row_table, "MOST_ROWS", 999_999)
+    with pytest.raises(ValueError, match="At most 999,999 rows"):
+        pdjax.sample(model, 0.0, key=KEY)
