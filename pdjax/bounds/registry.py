@@ -3,11 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
-from jax.extend.core import Primitive
-
 from pdjax.bounds.tables import Table
 from pdjax.bounds.values import Bound, compose
 from pdjax.tracing.graph import Node
+from pdjax.tracing.values import Primitive
 
 Rule = Callable[..., Any]
 

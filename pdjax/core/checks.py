@@ -89,12 +89,15 @@ def memory_limit() -> int:
     return total // 4
 
 
-def fits_in_memory(what: str, size: float, remedy: str) -> None:
-    """Refuse an allocation of `size` bytes that is over `memory_limit`."""
-    if size > memory_limit():
+def fits_in_memory(
+    what: str, size: float, remedy: str, limit: int | None = None, owner: str = "this machine"
+) -> None:
+    """Refuse an allocation of `size` bytes that is over `limit`: by default, `memory_limit`."""
+    limit = memory_limit() if limit is None else limit
+    if size > limit:
         raise ValueError(
             f"{what} would take {size / 2**30:,.1f} GiB, over the limit of "
-            f"{memory_limit() / 2**30:,.1f} GiB (a quarter of this machine's memory). {remedy}"
+            f"{limit / 2**30:,.1f} GiB (a quarter of {owner}'s memory). {remedy}"
         )
 
 

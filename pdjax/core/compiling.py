@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from pdjax.core import devices as mesh
+from pdjax.core import devices
 
 _MOST_PROGRAMS = 64
 _LARGEST_FUSED = 2**20  # floating-point operations in one pass over the program
@@ -23,7 +23,7 @@ _lock = threading.Lock()
 
 def _compile(lowered: Any) -> Any:
     # XLA's YNN fusions cannot go inside one kernel, and in a loop jaxlib 0.12.1's leak memory.
-    if not mesh.on_accelerator():
+    if not devices.on_accelerator():
         with contextlib.suppress(jax.errors.JaxRuntimeError):  # the option may be withdrawn
             return lowered.compile({"xla_cpu_experimental_ynn_fusion_type": ""})
     return lowered.compile()
@@ -52,7 +52,7 @@ def _as_one_kernel(function: Callable[..., Any], args: tuple[Any, ...]) -> Calla
 def _build(function: Callable[..., Any], args: tuple[Any, ...], fuse: bool) -> Any:
     jitted = jax.jit(function)
     lowered = jitted.lower(*args)
-    fuse &= not mesh.on_accelerator()
+    fuse &= not devices.on_accelerator()
     if fuse and all(jnp.size(leaf) for leaf in jax.tree.leaves(args)):
         code = lowered.as_text()
         small = (lowered.cost_analysis() or {}).get("flops", float("inf")) < _LARGEST_FUSED
@@ -73,7 +73,7 @@ def compiled(
     """
     leaves, structure = jax.tree.flatten(args)
     shapes = tuple(jax.typeof(leaf) for leaf in leaves)
-    settings = jax.config.read("jax_enable_x64"), mesh.chosen_device()
+    settings = jax.config.read("jax_enable_x64"), devices.local()[0]
     signature = function, static, structure, shapes, settings
     with _lock:
         if signature not in _programs:

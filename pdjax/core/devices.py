@@ -1,42 +1,147 @@
-"""The devices that share a run, and the one way in which work is spread over them.
+"""Where work runs: the devices in use, their memory, and how arrays are spread over them."""
 
-Inputs and results are ordinary arrays, of which every host has a copy. Only the work between is
-sharded, so that storage, diagnostics and resampling need know nothing of devices.
-"""
-
+import contextlib
+import contextvars
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any
+import os
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from pdjax.core import checks
+
 AXIS = "pdjax"
+Devices = tuple[Any, ...]
+
+_in_use: contextvars.ContextVar[Devices | None] = contextvars.ContextVar("devices", default=None)
 
 
-def chosen_device() -> Any:
-    """What `jax.default_device` has set in this thread, or None."""
+def _default() -> Any:
     return jax.config.jax_default_device  # type: ignore[attr-defined]
 
 
+def in_use() -> Devices:
+    """The devices that share the work: those of `using`, or of `jax.default_device`, or all."""
+    if (listed := _in_use.get()) is not None:
+        return listed
+    if (default := _default()) is None:
+        return tuple(jax.devices())
+    return (jax.local_devices(backend=default)[0] if isinstance(default, str) else default,)
+
+
+def local() -> Devices:
+    """Those of the devices in use that belong to this host."""
+    return tuple(device for device in in_use() if device.process_index == jax.process_index())
+
+
+@contextlib.contextmanager
+def using(listed: Sequence[Any]) -> Iterator[None]:
+    """Send this thread's work to `listed`."""
+    token = _in_use.set(tuple(listed))
+    try:
+        # Setting the default needlessly would compile everything a second time.
+        unchanged = _default() is None and local()[0] == jax.local_devices()[0]
+        with contextlib.nullcontext() if unchanged else jax.default_device(local()[0]):
+            yield
+    finally:
+        _in_use.reset(token)
+
+
 def spans_hosts() -> bool:
-    """Whether runs are shared with other processes. `jax.default_device` keeps them apart."""
-    return chosen_device() is None and jax.process_count() > 1
+    """Whether the work is shared with other processes."""
+    return len(local()) < len(in_use())
 
 
-def current(*, local: bool = False) -> Mesh | None:
-    """A mesh of every device, or of this host's. None if there is one, or a default is set."""
-    devices = jax.local_devices() if local else jax.devices()
-    if len(devices) == 1 or chosen_device() is not None:
-        return None
-    return Mesh(np.array(devices), (AXIS,))
+def is_accelerator(device: Any) -> bool:
+    """Whether a device is something other than a CPU."""
+    return device.platform != "cpu"
 
 
 def on_accelerator() -> bool:
-    """Whether work goes to something other than a CPU."""
-    chosen = chosen_device() or jax.default_backend()
-    return getattr(chosen, "platform", chosen) != "cpu"
+    """Whether the work goes to an accelerator."""
+    return is_accelerator(in_use()[0])
+
+
+def cores() -> int:
+    """How many cores this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def memory_limit() -> int:
+    """The most bytes that one array may take on the device in use: a quarter of its memory."""
+    if on_accelerator() and (total := (local()[0].memory_stats() or {}).get("bytes_limit")):
+        return total // 4
+    return checks.memory_limit()
+
+
+def fits_in_memory(what: str, size: float, remedy: str) -> None:
+    """Refuse an allocation of `size` bytes on the device in use, if it is over `memory_limit`."""
+    owner = names(local()[:1]) if on_accelerator() else "this machine"
+    checks.fits_in_memory(what, size, remedy, memory_limit(), owner)
+
+
+def names(listed: Devices) -> str:
+    """Devices in words, such as "gpu:0, gpu:1"."""
+    return ", ".join(f"{device.platform}:{device.id}" for device in listed)
+
+
+class Placement(NamedTuple):
+    """The devices of a run's set-up and of its loop. `given` says that the user chose them."""
+
+    setup: Devices
+    loop: Devices
+    given: bool
+
+    def for_loop(self, small: bool) -> "Placement":
+        """With the loop on the CPU, if it is too `small` to repay an accelerator's slow steps."""
+        hosts = {device.process_index for device in self.setup}
+        if small and not self.given and is_accelerator(self.setup[0]) and len(hosts) == 1:
+            with contextlib.suppress(RuntimeError):  # JAX_PLATFORMS may leave the CPU out
+                return self._replace(loop=(_cpu(),))
+        return self._replace(loop=self.setup)
+
+    def described(self) -> dict[str, str]:
+        """The fields of a result's diagnostics that say where it ran."""
+        return {"setup_device": names(self.setup), "loop_device": names(self.loop)}
+
+
+def _cpu() -> Any:
+    return jax.local_devices(backend="cpu")[0]
+
+
+def place(device: Any) -> Placement:
+    """The placement for a `device` option: "auto", a platform's name, a device or a list."""
+    if isinstance(device, str):
+        if checks.choice("device", device, ["auto", "cpu", "gpu", "tpu"]) == "auto":
+            return Placement(in_use(), in_use(), _default() is not None)
+        try:
+            device = jax.devices(device)
+        except RuntimeError:
+            raise ValueError(
+                f"device={device!r}, but JAX sees only {names(tuple(jax.devices()))}. Install the "
+                "extra `cuda12`, `cuda13` or `tpu`, or use device='auto'."
+            ) from None
+    listed = tuple(device) if isinstance(device, list | tuple) else (device,)
+    if not listed or not all(isinstance(one, jax.Device) for one in listed):
+        raise TypeError(
+            "`device` must be 'auto', a JAX device such as jax.devices()[0], or a list of them; "
+            f"got {device!r}."
+        )
+    if len(set(listed)) < len(listed) or len({one.platform for one in listed}) > 1:
+        raise ValueError(f"`device` must list distinct devices of one kind; got {names(listed)}.")
+    hosts = {one.process_index for one in listed}
+    if hosts not in ({jax.process_index()}, set(range(jax.process_count()))):
+        raise ValueError("`device` must list this host's devices alone, or some of every host's.")
+    return Placement(listed, listed, True)
+
+
+def mesh(*, own: bool = False) -> Mesh | None:
+    """A mesh of the devices in use, or of this host's `own`. None if there is only one."""
+    listed = local() if own else in_use()
+    return Mesh(np.array(listed), (AXIS,)) if len(listed) > 1 else None
 
 
 def is_key(leaf: Any) -> bool:
@@ -54,45 +159,44 @@ def _through_data(function: Callable[[Any], Any], tree: Any) -> Any:
     return jax.tree.map(one, tree)
 
 
-def replicated(mesh: Mesh, tree: Any) -> Any:
-    """A copy of `tree` on each device. Every host must hold the same values."""
-    sharding = NamedSharding(mesh, PartitionSpec())
+def spread(over: Mesh, tree: Any, *, split: bool = False) -> Any:
+    """`tree` on each device: whole, or `split` along its first axis. Every host must hold it."""
 
-    def place(leaf: Any) -> Any:
+    def put(leaf: Any) -> Any:
+        axes = PartitionSpec(AXIS) if split and np.ndim(leaf) else PartitionSpec()
+        sharding = NamedSharding(over, axes)
         if isinstance(leaf, bool | int | float) or getattr(leaf, "sharding", None) == sharding:
             return leaf
         values = np.asarray(leaf)
         return jax.make_array_from_callback(values.shape, sharding, values.__getitem__)
 
-    return _through_data(place, tree)
+    return _through_data(put, tree)
 
 
-def fetched(tree: Any) -> Any:
-    """Replicated arrays as this host's own, bound to no device."""
+def unbound(tree: Any) -> Any:
+    """Arrays that this host can read, as its own, and free to go to any device."""
     return _through_data(lambda leaf: jax.device_put(np.asarray(leaf)), tree)
 
 
-def dealt(mesh: Mesh, make: Callable[[int], Any]) -> Any:
+def dealt(over: Mesh, make: Callable[[int], Any]) -> Any:
     """`make(k)` on device k, along a new leading axis. A host makes only its own devices' parts."""
-    sharding, host = NamedSharding(mesh, PartitionSpec(AXIS)), jax.process_index()
-    own = {k: device for k, device in enumerate(mesh.devices) if device.process_index == host}
+    sharding, host = NamedSharding(over, PartitionSpec(AXIS)), jax.process_index()
+    own = {k: device for k, device in enumerate(over.devices) if device.process_index == host}
 
     def join(*parts: Any) -> jax.Array:
         shards: Sequence[Any] = [
             jax.device_put(np.asarray(part)[None], device)
             for part, device in zip(parts, own.values(), strict=True)
         ]
-        shape = (mesh.size, *np.shape(parts[0]))
+        shape = (over.size, *np.shape(parts[0]))
         return jax.make_array_from_single_device_arrays(shape, sharding, shards)
 
     return jax.tree.map(join, *map(make, own))
 
 
-def across(mesh: Mesh, function: Callable[..., Any], each: Any, *shared: Any) -> Any:
-    """`function(each[k], *shared)` on device k, stacked, and then copied to every device.
-
-    The devices do not talk until the end, so their loops may take different numbers of turns.
-    """
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def across(over: Mesh, function: Callable[..., Any], each: Any, *shared: Any) -> Any:
+    """`function(each[k], *shared)` on device k, stacked, and then copied to every device."""
 
     def own(each: Any, shared: Any) -> Any:
         found = function(jax.tree.map(lambda leaf: leaf[0], each), *shared)
@@ -100,17 +204,14 @@ def across(mesh: Mesh, function: Callable[..., Any], each: Any, *shared: Any) ->
 
     split, whole = PartitionSpec(AXIS), PartitionSpec()
     mapped = jax.shard_map(
-        own, mesh=mesh, in_specs=(split, whole), out_specs=whole, check_vma=False
+        own, mesh=over, in_specs=(split, whole), out_specs=whole, check_vma=False
     )
     return mapped(each, shared)
 
 
-compiled_across = functools.partial(jax.jit, static_argnums=(0, 1))(across)
-
-
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def compiled_everywhere(mesh: Mesh, function: Callable[..., Any], static: Any, *args: Any) -> Any:
+def everywhere(over: Mesh, function: Callable[..., Any], static: Any, *args: Any) -> Any:
     """`function(*static, *args)` on every device. It divides the work itself, along `AXIS`."""
     whole = PartitionSpec()
     own = functools.partial(function, *static)
-    return jax.shard_map(own, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)(*args)
+    return jax.shard_map(own, mesh=over, in_specs=whole, out_specs=whole, check_vma=False)(*args)

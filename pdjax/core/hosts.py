@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from pdjax.core import devices as mesh
+from pdjax.core import devices
 from pdjax.core.errors import SamplingError
 
 Value = TypeVar("Value")
@@ -25,7 +25,9 @@ def watched() -> Iterator[None]:
     try:
         yield
     except (jax.errors.JaxRuntimeError, ValueError) as error:
-        if not (mesh.spans_hosts() and any(sign in str(error).lower() for sign in _SIGNS_OF_LOSS)):
+        if not (
+            devices.spans_hosts() and any(sign in str(error).lower() for sign in _SIGNS_OF_LOSS)
+        ):
             raise
         raise SamplingError(
             f"Host {jax.process_index()} lost contact with another host, which has probably "
@@ -40,19 +42,17 @@ def _same(part: Any) -> Any:
 
 def _exchange(values: np.ndarray) -> list[np.ndarray]:
     """Each host's array, given one of the same shape from all."""
-    devices = mesh.current()
-    assert devices is not None
+    mesh = devices.mesh()
+    assert mesh is not None
     with watched():
-        found = np.asarray(
-            mesh.compiled_across(devices, _same, mesh.dealt(devices, lambda _: values))
-        )
-    owners = [device.process_index for device in devices.devices]
+        found = np.asarray(devices.across(mesh, _same, devices.dealt(mesh, lambda _: values)))
+    owners = [device.process_index for device in mesh.devices]
     return [found[owners.index(host)] for host in range(jax.process_count())]
 
 
 def gathered(value: Value) -> list[Value]:
     """Every host's `value`, in order. All the hosts must call it."""
-    if not mesh.spans_hosts():
+    if not devices.spans_hosts():
         return [value]
     data = np.frombuffer(pickle.dumps(value), np.uint8)
     # Few lengths, so that few programs are compiled. Unpickling ignores the padding.
@@ -69,7 +69,7 @@ def agreed(value: Value) -> Value:
 
 def divided(work: Callable[[list[Any]], list[Value]], items: list[Any]) -> list[Value]:
     """`work(items)`, of which each host does a share. An error on one is raised on all."""
-    if not mesh.spans_hosts():
+    if not devices.spans_hosts():
         return work(items)
     count, failure = jax.process_count(), None
     own = items[jax.process_index() :: count]
@@ -88,24 +88,24 @@ def divided(work: Callable[[list[Any]], list[Value]], items: list[Any]) -> list[
 
 def check_same(what: str, tree: Callable[[], Any]) -> None:
     """Refuse to go on unless `tree()` has the same leaves on every host."""
-    if not mesh.spans_hosts():
+    if not devices.spans_hosts():
         return
     digest = hashlib.sha256()
     for leaf in jax.tree.leaves(tree()):
         digest.update(
-            np.asarray(jax.random.key_data(leaf) if mesh.is_key(leaf) else leaf).tobytes()
+            np.asarray(jax.random.key_data(leaf) if devices.is_key(leaf) else leaf).tobytes()
         )
     if len(set(gathered(digest.digest()))) > 1:
         raise ValueError(
             f"The hosts differ in {what}. Under jax.distributed they share one run, so each must "
             "make the same call, with the same key and all of the data. For a separate run on "
-            "each, use `with jax.default_device(jax.local_devices()[0])`."
+            "each, use `device=jax.local_devices()`."
         )
 
 
 @contextlib.contextmanager
 def in_step(what: str, tree: Callable[[], Any]) -> Iterator[None]:
-    """A stretch that all the hosts run together, in which they share passes over the rows.
+    """Work that all the hosts run together, in which they share passes over the rows.
 
     Elsewhere a pass stays on its host, so that one host alone may save or export a result.
     """
@@ -120,11 +120,12 @@ def in_step(what: str, tree: Callable[[], Any]) -> Iterator[None]:
 
 def pass_mesh() -> Any:
     """The mesh for a pass over the rows, or None."""
-    return mesh.current(local=not _in_step.get())
+    return devices.mesh(own=not _in_step.get())
 
 
-def everywhere(devices: Any, function: Callable[..., Any], static: Any, *args: Any) -> Any:
-    """`mesh.compiled_everywhere`, from this host's arrays to this host's arrays."""
+def everywhere(mesh: Any, function: Callable[..., Any], static: Any, *args: Any) -> Any:
+    """`devices.everywhere`, from this host's arrays to this host's arrays."""
     with watched():
-        args = mesh.replicated(devices, args)
-        return mesh.fetched(mesh.compiled_everywhere(devices, function, static, *args))
+        return devices.unbound(
+            devices.everywhere(mesh, function, static, *devices.spread(mesh, args))
+        )

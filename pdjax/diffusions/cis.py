@@ -10,8 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pdjax.core import checks, hosts
-from pdjax.core import devices as mesh
+from pdjax.core import checks, devices, hosts
 from pdjax.core.errors import SamplingError, warn
 from pdjax.core.estimate import Estimate
 from pdjax.core.status import Status, flag
@@ -19,11 +18,14 @@ from pdjax.diffusions import soundness
 from pdjax.diffusions.euler import Diffusion
 from pdjax.diffusions.model import Shape, is_traced, read_diffusion, scalar
 from pdjax.diffusions.move import Aim, Particle, simulate
+from pdjax.runs.diagnostics import Diagnostics
 from pdjax.smc import loop, weights
+
+_FEW = 128  # coordinates of all the particles, below which the CPU is the faster
 
 
 @dataclasses.dataclass(frozen=True)
-class CisDiagnostics:
+class CisDiagnostics(Diagnostics):
     """Totals over the particles of a `cis` run. `.density` makes runs of its own."""
 
     certified: bool  # whether the coefficients were proved smooth wherever the particles went
@@ -38,6 +40,8 @@ class CisDiagnostics:
     tail_index: float
     useful_lanes: float
     rate: str
+    setup_device: str
+    loop_device: str
 
 
 class _Problem(NamedTuple):
@@ -73,7 +77,7 @@ def _cloud(key: jax.Array, problem: _Problem, aim: Aim | None, **options: Any) -
 
 
 def _shared_cloud(options: tuple[tuple[str, Any], ...], *args: Any) -> _Cloud:
-    return _cloud(*args, differentiable=False, axis_name=mesh.AXIS, **dict(options))
+    return _cloud(*args, differentiable=False, axis_name=devices.AXIS, **dict(options))
 
 
 def _guarded(value: jax.Array, error: jax.Array, status: jax.Array, factor: jax.Array) -> Estimate:
@@ -117,7 +121,15 @@ class CisResult:
     `SamplingWarning`. Inside them a failure makes every estimate NaN, and `status` says why.
     """
 
-    def __init__(self, key: jax.Array, problem: _Problem, shape: Shape, **options: Any) -> None:
+    def __init__(
+        self,
+        key: jax.Array,
+        problem: _Problem,
+        shape: Shape,
+        placement: devices.Placement,
+        **options: Any,
+    ) -> None:
+        self._placement = placement
         self._problem, self._shape, self._options = problem, shape, options
         free_key, self._guided_key = jax.random.split(key)
         self._free = self._run(free_key, None)
@@ -127,12 +139,19 @@ class CisResult:
             self._check_mass()
 
     def _run(self, key: jax.Array, aim: Aim | None) -> _Cloud:
-        args, devices = (key, self._problem, aim), mesh.current()
-        if devices is not None and not is_traced(args):
+        args = key, self._problem, aim
+        if not is_traced(args):
+            args = devices.unbound(args)
+        with devices.using(self._placement.loop):
+            return self._launch(*args)
+
+    def _launch(self, key: jax.Array, problem: _Problem, aim: Aim | None) -> _Cloud:
+        args, mesh = (key, problem, aim), devices.mesh()
+        if mesh is not None and not is_traced(args):
             hosts.check_same("their key or diffusion", lambda: (args, self._options))
-            return hosts.everywhere(devices, _shared_cloud, (tuple(self._options.items()),), *args)
-        differentiable = is_traced((self._problem, aim and aim.end))
-        return _cloud(key, self._problem, aim, differentiable=differentiable, **self._options)
+            return hosts.everywhere(mesh, _shared_cloud, (tuple(self._options.items()),), *args)
+        differentiable = is_traced((problem, aim and aim.end))
+        return _cloud(*args, differentiable=differentiable, **self._options)
 
     def _judge(self, cloud: _Cloud, centre: jax.Array, context: str) -> str:
         """Raise or warn as the run deserves, and say whether smoothness was proved."""
@@ -198,6 +217,7 @@ class CisResult:
             tail_index=float(self._free.tail_index),
             useful_lanes=loop.useful_share(run.counts),
             rate="singular, " + ("set by the local coefficients" if events is None else "fixed"),
+            **self._placement.described(),
         )
 
     def expectation(self, f: Callable[[Any], Any]) -> Estimate:
@@ -290,6 +310,7 @@ def cis(
     particles: int = 10_000,
     events: Any = None,
     max_events: int = 4096,
+    device: Any = "auto",
 ) -> CisResult:
     """The law at `time` of dX = drift(X)dt + diffusion(X)dB from `start`, as weighted particles.
 
@@ -297,7 +318,7 @@ def cis(
     continuous, and σσᵀ positive definite and continuously differentiable, wherever a Gaussian
     step can go. Each particle takes Euler steps at random times, and its weight removes their
     bias. By default the steps follow the local coefficients; `events` fixes their mean number.
-    A particle that needs more than `max_events` fails the run.
+    A particle that needs more than `max_events` fails the run. `device` is as for `sample`.
 
     `jit`, `vmap` and `grad` work through `.expectation` and `.density`, for `start`, `time` and
     whatever the coefficients close over. Derivatives need one more order of smoothness.
@@ -314,5 +335,8 @@ def cis(
     if is_traced(problem):
         words += 2 * math.isqrt(budget) * (5 + 4 * shape.size)
     size = particles * words * shape.dtype.itemsize
-    checks.fits_in_memory("The particles", size, "Use fewer `particles`, and average several runs.")
-    return CisResult(key, problem, shape, particles=particles, budget=budget)
+    placement = devices.place(device).for_loop(small=particles * shape.size < _FEW)
+    with devices.using(placement.loop):
+        remedy = "Use fewer `particles`, and average several runs."
+        devices.fits_in_memory("The particles", size, remedy)
+    return CisResult(key, problem, shape, placement, particles=particles, budget=budget)

@@ -12,10 +12,7 @@ import numpy as np
 from pdjax.core import checks
 from pdjax.diffusions.euler import Diffusion
 from pdjax.tracing.hoist import Hoisted, hoist
-
-
-def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+from pdjax.tracing.values import is_traced
 
 
 def _is_array(node: Any) -> bool:

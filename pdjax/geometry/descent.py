@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from pdjax.geometry.expansion import expansion, has_hessian
 from pdjax.geometry.preconditioner import Preconditioner
 from pdjax.targets.posterior import Posterior, Potential
 from pdjax.targets.rows import Rows
@@ -107,7 +108,8 @@ def _pilot(posterior: Posterior) -> tuple[Posterior, float]:
     rows = posterior.rows
     if rows is None or rows.count <= 2 * _PILOT_ROWS:
         return posterior, 1.0
-    count = max(1, _PILOT_ROWS // rows.chunk_size) * rows.chunk_size
+    # Whole chunks, if they are small, so that the passes over all the rows compile nothing more.
+    count = _PILOT_ROWS // rows.chunk_size * rows.chunk_size or _PILOT_ROWS
     index = np.sort(np.random.default_rng(0).integers(rows.count, size=count))
     subsample = Rows(rows.take(index), rows.dtype, rows.chunk_size, booleans=rows.booleans)
     return dataclasses.replace(posterior, rows=subsample), rows.count / count
@@ -142,8 +144,8 @@ def _expansion(
     posterior: Posterior, preconditioner: Preconditioner
 ) -> tuple[np.ndarray, np.ndarray]:
     """The whitened gradient and Hessian, from differences of gradients if autodiff has none."""
-    if posterior.has_hessian:
-        return posterior.expansion(preconditioner)
+    if has_hessian(posterior):
+        return expansion(posterior, preconditioner)
     scale, size = preconditioner.matrix(), len(preconditioner.centre)
     steps = _DIFFERENCE * np.concatenate([np.zeros((1, size)), np.eye(size), -np.eye(size)])
     slopes = (

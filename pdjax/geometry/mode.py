@@ -10,7 +10,8 @@ from pdjax.core.checks import fits_in_memory, known_options
 from pdjax.core.errors import SamplingError, warn
 from pdjax.geometry.derivatives import check_derivatives
 from pdjax.geometry.descent import Point, approach, polish
-from pdjax.geometry.preconditioner import Preconditioner
+from pdjax.geometry.expansion import has_hessian
+from pdjax.geometry.preconditioner import Geometry, Preconditioner
 from pdjax.geometry.probes import fit_score, improper, probe, support_edge
 from pdjax.targets.posterior import Posterior, prepare
 
@@ -26,15 +27,6 @@ class Mode(NamedTuple):
     position: Any
     covariance: jax.Array
     converged: bool
-
-
-class Laplace(NamedTuple):
-    """A preconditioner to start from, with what the `Probes` found of it."""
-
-    preconditioner: Preconditioner
-    converged: bool
-    gaussian: bool
-    slow_decay: bool = False
 
 
 def starting_point(posterior: Posterior) -> Point:
@@ -101,8 +93,8 @@ def _diagonal_preconditioner(posterior: Posterior, centre: np.ndarray) -> Precon
     return Preconditioner(centre, scale)
 
 
-def laplace(posterior: Posterior) -> Laplace:
-    """The Laplace approximation, unless the mode misleads.
+def laplace(posterior: Posterior) -> Geometry:
+    """The geometry of the Laplace approximation, unless the mode misleads.
 
     Raises `SamplingError` for a flat direction, an edge of the support, or a posterior too
     narrow for the precision.
@@ -111,10 +103,9 @@ def laplace(posterior: Posterior) -> Laplace:
     point = approach(posterior, start, None)
     dtype, unit = posterior.layout.dtype, np.ones(posterior.layout.size)
     if len(unit) > DENSE_LIMIT:
-        return Laplace(
-            _diagonal_preconditioner(posterior, point.position).rounded(dtype), False, False
-        )
-    preconditioner, converged = polish(posterior, point)
+        bulk = _diagonal_preconditioner(posterior, point.position).rounded(dtype)
+        return Geometry(bulk, bulk, False)
+    preconditioner, _ = polish(posterior, point)
     found = probe(posterior, preconditioner)
     plain = Preconditioner(start.position, np.eye(len(unit)))
     if (
@@ -125,11 +116,12 @@ def laplace(posterior: Posterior) -> Laplace:
         edge = support_edge(
             posterior, plain.centre, 3 * np.concatenate([plain.scale, -plain.scale])
         )
-        found, converged = found._replace(preconditioner=plain, edge=edge, slow_decay=False), False
+        found = found._replace(preconditioner=plain, edge=edge, slow_decay=False)
     if found.edge is not None:
         raise SamplingError(_edge_message(posterior, found.edge))
     check_resolution(posterior, found.preconditioner)
-    return Laplace(found.preconditioner.rounded(dtype), converged, found.gaussian, found.slow_decay)
+    bulk = found.preconditioner.rounded(dtype)
+    return Geometry(bulk, bulk, found.gaussian, found.slow_decay)
 
 
 @known_options
@@ -168,7 +160,7 @@ def find_mode(
         posterior, approach(posterior, starting_point(posterior), optimizer)
     )
     found = probe(posterior, preconditioner)
-    check_derivatives(posterior, found.preconditioner, 2 if posterior.has_hessian else 1)
+    check_derivatives(posterior, found.preconditioner, 2 if has_hessian(posterior) else 1)
     if found.edge is not None:
         (warn if smooth else _refuse)(_edge_message(posterior, found.edge))
     converged = found.lowest and (

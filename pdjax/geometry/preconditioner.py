@@ -49,14 +49,15 @@ class Preconditioner(NamedTuple):
         offset = np.asarray(free, np.float64) - self.centre
         if self.scale.ndim == 1:
             return offset / self.scale
-        return offset @ self._inverse().T
+        return offset @ self.inverse().T
 
     def deviations(self) -> np.ndarray:
         """The standard deviation of each coordinate of x when z is N(0, I)."""
         scale = np.asarray(self.scale, np.float64)
         return np.abs(scale) if scale.ndim == 1 else np.linalg.norm(scale, axis=1)
 
-    def _inverse(self) -> np.ndarray:
+    def inverse(self) -> np.ndarray:
+        """The inverse of `matrix`."""
         spread = self.deviations()
         return np.linalg.inv(self.matrix() / spread[:, None]) / spread
 
@@ -66,6 +67,41 @@ class Preconditioner(NamedTuple):
         if self.scale.ndim == 1:
             return float(np.max(step / self.deviations()))
         try:
-            return float(np.max(np.linalg.norm(self._inverse() * step, axis=1)))
+            return float(np.max(np.linalg.norm(self.inverse() * step, axis=1)))
         except np.linalg.LinAlgError:
             return np.inf
+
+
+class Geometry(NamedTuple):
+    """What is known of a posterior's shape, and the coordinates in which a sampler moves.
+
+    Attributes:
+        preconditioner: the sampler's coordinates. Its centre is that of the control variates.
+        bulk: the coordinates in which the posterior is near N(0, I).
+        gaussian: whether probes found it so.
+        slow_decay: whether, beyond its bulk, it falls more slowly than a log-concave density can.
+        offset: the distance from the centre to the bulk's, in the sampler's coordinates.
+    """
+
+    preconditioner: Preconditioner
+    bulk: Preconditioner
+    gaussian: bool
+    slow_decay: bool = False
+    offset: float = 0.0
+
+    def moved(self, centre: Any = None, scale: Any = None) -> "Geometry":
+        """With another centre or scale for the sampler. None keeps the present one."""
+        old = self.preconditioner
+        new = Preconditioner(
+            old.centre if centre is None else centre, old.scale if scale is None else scale
+        )
+        offset = float(np.linalg.norm(new.to_whitened(self.bulk.centre)))
+        return self._replace(preconditioner=new, offset=offset)
+
+    def variances(self) -> tuple[float, float]:
+        """The bulk's least and greatest variance, in the sampler's coordinates."""
+        if np.array_equal(self.preconditioner.scale, self.bulk.scale):
+            return 1.0, 1.0
+        relative = self.preconditioner.inverse() @ self.bulk.matrix()
+        widths = np.linalg.svd(relative, compute_uv=False)
+        return float(widths[-1]) ** 2, float(widths[0]) ** 2

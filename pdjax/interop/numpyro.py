@@ -14,6 +14,7 @@ from pdjax.interop.splitting import split
 from pdjax.targets.layout import Layout
 from pdjax.targets.model import Described, Model
 from pdjax.targets.posterior import prepare
+from pdjax.tracing.values import evaluate as evaluate_jaxpr
 
 if TYPE_CHECKING:
     from pdjax.interop.numpyro_sites import Sites
@@ -32,7 +33,7 @@ def _evaluator(program: Program) -> Callable[[Any], tuple[float, np.ndarray]]:
         return float(value), np.concatenate([np.ravel(x) for x in gradient], dtype=np.float64)
 
     def run(constants: Any, free: Any) -> Any:
-        value, *gradient = jax.core.eval_jaxpr(closed.jaxpr, constants, *jax.tree.leaves(free))
+        value, *gradient = evaluate_jaxpr(closed.jaxpr, constants, *jax.tree.leaves(free))
         return value, gradient
 
     like = {name: jax.ShapeDtypeStruct(x.shape, x.dtype) for name, x in program.inputs.items()}

@@ -9,6 +9,7 @@ from jax import lax
 
 from pdjax.tracing.calls import explain
 from pdjax.tracing.graph import Graph, Node, leaf, literal, make, walk
+from pdjax.tracing.values import eagerly
 
 
 def placeholder(shape: Sequence[int], dtype: Any, *, varies: bool, name: str = "") -> Node:
@@ -58,7 +59,7 @@ class Program:
             self._known[part] = leaf(part.apply(*operands), part)
             return self._known[part].value
 
-        with jax.core.eval_context():
+        with eagerly():
             return walk([node], self._known.get, evaluate)[0]
 
     def release(self) -> None:

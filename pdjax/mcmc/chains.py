@@ -228,10 +228,10 @@ def _threads() -> int:
 
 
 def _on_host(plan: Plan, chains: list[Chain], draws: int, pace: Pace) -> list[Leg]:
-    if mesh.on_accelerator() or mesh.current(local=True) is not None:
+    if mesh.on_accelerator() or mesh.mesh(own=True) is not None:
         return _in_lanes(plan, chains, draws, pace)
     stop, wide = threading.Event(), jax.dtypes.canonicalize_dtype(float) == jnp.float64
-    device = mesh.chosen_device()
+    device = mesh._default()
 
     def work(chain: Chain) -> Leg:
         # JAX's precision and device are set for each thread.

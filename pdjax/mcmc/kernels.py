@@ -25,6 +25,7 @@ from pdjax.subsampling.gradient import Gradient
 from pdjax.targets.layout import as_arrays
 from pdjax.targets.posterior import Potential
 from pdjax.targets.rows import Chunk
+from pdjax.tracing.values import is_traced
 
 _BLOCK = 32
 
@@ -80,11 +81,6 @@ def check_status(status: Any) -> None:
             f"{failed.size:,} of {np.size(status):,} statuses report failure. The first is "
             f"{Status(int(failed[0])).name}: {explain(failed[0])}."
         )
-
-
-def is_traced(tree: Any) -> bool:
-    """Whether any value in a pytree is unknown until run time."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def number(name: str, value: Any, **options: bool) -> Any:

@@ -90,11 +90,11 @@ def drive(
         alone: serves a chain outside the balls, whose steps would cost every lane all the rows.
         scratch: roughly the bytes that one lane needs, which limits how many run at once.
     """
-    devices = mesh.current(local=True)
+    devices = mesh.mesh(own=True)
     if devices is None:
         devices = Mesh(np.array(list(jax.numpy.zeros(()).devices())), (mesh.AXIS,))
     width = int(np.clip(_DEVICE_BYTES // scratch, 1, -(-len(journeys) // devices.size)))
-    shared, total = mesh.replicated(devices, shared), width * devices.size
+    shared, total = mesh.spread(devices, shared), width * devices.size
     ends: dict[int, Any] = {}
     asking: dict[int, Request] = {}
 
@@ -118,7 +118,7 @@ def drive(
         requests += [requests[0]._replace(ticks=np.int32(0))] * (total - len(requests))
         asking.clear()
         each = mesh.dealt(devices, lambda k, own=requests: stacked(own[k :: devices.size]))  # type: ignore[misc]
-        found = jax.device_get(mesh.compiled_across(devices, lanes, each, *shared))
+        found = jax.device_get(mesh.across(devices, lanes, each, *shared))
         for place, number in enumerate(numbers):
             index = divmod(place, devices.size)[::-1]
             resume(number, _joined(jax.tree.map(lambda leaf, at=index: leaf[at], found)))

@@ -122,7 +122,7 @@ def sample_kernel(target: Any, init: Any = None, *, key: Any, **options: Any) ->
     plan, rows = ready.plan, ready.plan.posterior.rows
     layout, preconditioner = plan.posterior.layout, plan.sampler.gradient.preconditioner
     inverse = (
-        1 / preconditioner.scale if preconditioner.scale.ndim == 1 else preconditioner._inverse()
+        1 / preconditioner.scale if preconditioner.scale.ndim == 1 else preconditioner.inverse()
     )
     needs_rows = rows is not None and (plan.table is not None or plan.sampler.radius is not None)
     arrays = plan.sampler, inverse.astype(layout.dtype), rows.stacked if needs_rows else None  # type: ignore[union-attr]

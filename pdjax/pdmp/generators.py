@@ -11,6 +11,7 @@ from jax.flatten_util import ravel_pytree
 from pdjax.core import checks
 from pdjax.core.errors import SamplingError
 from pdjax.pdmp.process import Process, check_process, settle
+from pdjax.tracing.values import is_traced
 
 _WAVES = 192
 _AT_ONCE = 2**12
@@ -66,7 +67,7 @@ def _own_source(process: Process, state: Any) -> tuple[Any, jax.Array]:
     )
     whole = 1.0 * ravel_pytree(state)[0]
     undone = jnp.all(jnp.abs(back - whole) <= 1e-4 * jnp.abs(whole).max())
-    if not isinstance(undone, jax.core.Tracer) and not undone:
+    if not is_traced(undone) and not undone:
         raise ValueError("This jump is random, or is not its own inverse. Give `sources`.")
     weight = jnp.where(undone, jnp.abs(jnp.linalg.det(jacobian)), jnp.nan)
     return jax.tree.map(lambda leaf: leaf[None], source), weight[None]

@@ -14,6 +14,7 @@ from pdjax.core.status import Status
 from pdjax.pdmp.clock import Bound, checked_bound
 from pdjax.pdmp.thinning import Rules
 from pdjax.targets.layout import as_arrays
+from pdjax.tracing.values import is_traced
 
 _GRID = 9
 
@@ -79,7 +80,7 @@ def settle(process: Process, state: Any) -> tuple[Any, np.dtype]:
     A start of 0 becomes a float if the flow or the jump makes it one; a counter stays whole.
     """
     check_process(process)
-    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(state)):
+    if not is_traced(state):
         state = as_arrays(state, "state")
     state = jax.tree.map(jnp.asarray, state)
     if not jax.tree.leaves(state):

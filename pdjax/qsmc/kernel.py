@@ -11,7 +11,9 @@ import numpy as np
 
 from pdjax.core import checks, hosts
 from pdjax.core import devices as mesh
-from pdjax.geometry.mode import DENSE_LIMIT, Laplace, laplace
+from pdjax.geometry.expansion import has_hessian
+from pdjax.geometry.mode import DENSE_LIMIT, laplace
+from pdjax.geometry.preconditioner import Geometry as Laplace
 from pdjax.qsmc.move import Rates, Scheme, typical_level
 from pdjax.qsmc.options import Options, read_options
 from pdjax.qsmc.setup import Setup, set_up
@@ -177,11 +179,11 @@ class ScaleKernel:
 
 def shared_step(kernel: ScaleKernel) -> Callable[..., tuple[State, StepInfo]]:
     """`kernel.step` with the particles divided among the devices. It cannot be traced."""
-    devices = mesh.current()
+    devices = mesh.mesh()
     if devices is None:
         return kernel.step
     static = (kernel._loop._replace(axis_name=mesh.AXIS),)
-    fixed = mesh.replicated(devices, (kernel.setup.estimator, kernel.setup.rates))
+    fixed = mesh.spread(devices, (kernel.setup.estimator, kernel.setup.rates))
     return lambda *args: hosts.everywhere(devices, _step, static, *args, *fixed)
 
 
@@ -200,7 +202,7 @@ def build_kernel(posterior: Posterior, centre: Any, options: Options) -> ScaleKe
             posterior.row_count * (width + 16),
             "Use `sample`, which reads only the rows that it draws.",
         )
-    if not posterior.has_hessian:
+    if not has_hessian(posterior):
         raise ValueError(
             "`scale` needs second derivatives, and autodiff has none for this target: look for an "
             "ODE solver, a callback or a `custom_vjp`. Use `sample`, which needs only gradients."

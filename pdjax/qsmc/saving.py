@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from pdjax.geometry.mode import Laplace
+from pdjax.geometry.preconditioner import Geometry as Laplace
 from pdjax.geometry.preconditioner import Preconditioner
 from pdjax.qsmc.kernel import ScaleKernel, State
 from pdjax.qsmc.options import Options
@@ -56,7 +56,7 @@ def pack_population(kernel: ScaleKernel, state: State, key: jax.Array) -> dict[s
         "options": kernel.setup.request.plain(),
         "frame": {"centre": preconditioner.centre, "scale": preconditioner.scale},
         "laplace": {"centre": fitted.preconditioner.centre, "scale": fitted.preconditioner.scale},
-        "converged": bool(fitted.converged),
+        "converged": False,
         "gaussian": bool(fitted.gaussian),
         "key": jax.random.key_data(key),
         "key_type": str(jax.random.key_impl(key)),
@@ -83,7 +83,7 @@ def restore_population(
 ) -> tuple[ScaleKernel, State, Record, jax.Array, bool]:
     """The kernel, state, record and key, and whether the run goes on exactly as it would have."""
     old = Preconditioner(**saved["frame"])
-    fitted = Laplace(Preconditioner(**saved["laplace"]), saved["converged"], saved["gaussian"])
+    fitted = Laplace(*[Preconditioner(**saved["laplace"])] * 2, saved["gaussian"])
     setup = set_up(posterior, fitted, old.centre, _options(saved["options"], rate))
     kernel, new = ScaleKernel(posterior, fitted, setup), setup.place.preconditioner
 

@@ -11,7 +11,8 @@ import numpy as np
 from pdjax.bounds import Uncertifiable
 from pdjax.core.errors import warn
 from pdjax.geometry.derivatives import check_derivatives
-from pdjax.geometry.mode import Laplace
+from pdjax.geometry.expansion import expansion, part_expansion
+from pdjax.geometry.preconditioner import Geometry as Laplace
 from pdjax.geometry.preconditioner import Preconditioner
 from pdjax.qsmc.move import Rates, Scheme
 from pdjax.qsmc.options import Options
@@ -292,8 +293,8 @@ def set_up(posterior: Posterior, laplace: Laplace, centre: Any, options: Options
         )
 
     whole, prior = (
-        posterior.expansion(place.preconditioner),
-        posterior.part_expansion(place.preconditioner, None),
+        expansion(posterior, place.preconditioner),
+        part_expansion(posterior, place.preconditioner, None),
     )
     light_tails = _rises_enough(proof, *whole)
     operator, proposal = _variant(options, light_tails, size, order)

@@ -19,6 +19,7 @@ import jax.numpy as jnp
 from pdjax.core import checks, randomness
 from pdjax.core.status import Status, flag
 from pdjax.smc import loop, weights
+from pdjax.tracing.values import is_traced
 
 
 class Proposal(NamedTuple):
@@ -122,7 +123,7 @@ def importance_move(
     exponent = checks.positive_number("exponent", exponent)
     if exponent > 1:
         raise ValueError(f"`exponent` must be at most 1; got {exponent}.")
-    if not callable(rate) and not isinstance(rate, jax.core.Tracer):
+    if not callable(rate) and not is_traced(rate):
         rate = checks.positive_number("rate", rate)
 
     def move(key: jax.Array, walker: Walker, remaining: jax.Array, *args: Any) -> loop.Moved:

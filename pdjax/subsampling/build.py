@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from pdjax.core.errors import SamplingError
+from pdjax.geometry.expansion import expansion, part_expansion
 from pdjax.geometry.preconditioner import Preconditioner
 from pdjax.subsampling.envelope import Envelope
 from pdjax.subsampling.gradient import Gradient
@@ -79,9 +80,9 @@ def _taylor(
             posterior.value_and_gradient(preconditioner.centre)[1] - others
         ) @ preconditioner.matrix()
         return dataclasses.replace(gradient, linear=np.asarray(linear, dtype))
-    linear, quadratic = posterior.expansion(preconditioner)
+    linear, quadratic = expansion(posterior, preconditioner)
     for chunk in [None] if heavy is None else [None, heavy]:
-        part = posterior.part_expansion(preconditioner, chunk)
+        part = part_expansion(posterior, preconditioner, chunk)
         linear, quadratic = linear - part[0], quadratic - part[1]
     return dataclasses.replace(
         gradient, linear=linear.astype(dtype), quadratic=quadratic.astype(dtype)
@@ -180,16 +181,16 @@ def exact_part_envelope(
     sizes, switches = bound_prior(posterior, preconditioner, radii)
     parts = [(sizes, switches)]
     if gradient.order is None:
-        at_centre, hessian = posterior.expansion(preconditioner)
+        at_centre, hessian = expansion(posterior, preconditioner)
         if posterior.rows is not None:
             found = bound_rows(posterior, preconditioner, radii, 1, weighted=False)
             parts.append((found.total, found.switches))
     else:
-        at_centre, hessian = posterior.part_expansion(preconditioner, None)
+        at_centre, hessian = part_expansion(posterior, preconditioner, None)
         if gradient.exact_rows is not None:
             heavy = jax.tree.map(lambda leaf: leaf[0], gradient.exact_rows)
             parts.append(bound_chunk(posterior, preconditioner, radii, heavy))
-            terms = posterior.part_expansion(preconditioner, heavy)
+            terms = part_expansion(posterior, preconditioner, heavy)
             at_centre, hessian = at_centre + terms[0], hessian + terms[1]
     taylor = np.zeros((size, size)) if gradient.quadratic is None else gradient.quadratic
     hessian = hessian + taylor

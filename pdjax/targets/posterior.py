@@ -10,17 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from pdjax.bounds import mend
+from pdjax.core import pulse
 from pdjax.core.checks import fits_in_memory
-from pdjax.geometry.preconditioner import Preconditioner
 from pdjax.targets.constraints import real
 from pdjax.targets.integers import check_integers
 from pdjax.targets.layout import Layout
 from pdjax.targets.model import Described, Model
-from pdjax.targets.rows import VERY_TALL, Chunk, Rows, sum_over
+from pdjax.targets.rows import VERY_TALL, Chunk, Rows, chunk_size, sum_over
 from pdjax.tracing.hoist import Hoisted, hoist
 
 _POINTS_AT_ONCE = 16
-_TERMS_AT_ONCE = 16
 
 
 class Potential(NamedTuple):
@@ -62,21 +61,14 @@ def _values(chunk: Chunk | None, potential: Potential, points: jax.Array) -> jax
     assert potential.row is not None
     rows = jax.vmap(potential.row.__call__, (None, 0))
     each = jax.vmap(rows, (0, None))(points, chunk.rows) * chunk.weight
-    # Summed whole in float32, a chunk of like rows can be out by many nats.
-    each = jnp.pad(each, [(0, 0), (0, -each.shape[1] % _TERMS_AT_ONCE)])
-    return each.reshape(len(points), _TERMS_AT_ONCE, -1).sum(axis=1)
-
-
-@jax.jit
-def _expansion(chunk: Chunk | None, potential: Potential, preconditioner: Preconditioner) -> Any:
-    def slope(whitened: jax.Array) -> Any:
-        gradient = preconditioner.pull(
-            jax.grad(potential.part)(preconditioner.locate(whitened), chunk)
-        )
-        return gradient, gradient
-
-    hessian, gradient = jax.jacfwd(slope, has_aux=True)(jnp.zeros_like(preconditioner.centre))
-    return gradient, hessian
+    # Summed whole in float32, a chunk of like rows can be out by many nats. So whole multiples
+    # of a power of two are added as integers, and only what is left over as floats.
+    sizes = jnp.where(jnp.isfinite(each), jnp.abs(each), 0)
+    power = jnp.frexp(jnp.maximum(sizes.sum(axis=1, keepdims=True), 1))[1] - 22
+    unit = jnp.ldexp(jnp.ones((), each.dtype), power)
+    whole = jnp.round(jnp.where(jnp.isfinite(each), each, 0) / unit)
+    large = whole.astype(jnp.int32).sum(axis=1).astype(each.dtype) * unit[:, 0]
+    return jnp.stack([large, (each - whole * unit).sum(axis=1)], axis=1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -111,6 +103,11 @@ class Posterior:
         """How many numbers `report` works with for each position."""
         return max(self.layout.size, self._derived_size)
 
+    def report_one(self, free: jax.Array) -> Any:
+        """What results show for one free vector. It can be traced."""
+        position = self.layout.constrained(free)
+        return position if self.derive is None else self.derive(position)
+
     def report(self, free: Any) -> Any:
         """What results show for free vectors with any leading axes."""
         if self.source is None and all(one is real for one in self.layout.constraints):
@@ -121,8 +118,8 @@ class Posterior:
             # Batches of one size, so that a new number of draws compiles nothing.
             part = flat[start : start + step]
             padding = np.broadcast_to(self.layout.start, (step - len(part), self.layout.size))
-            position = self.layout.position(np.concatenate([part, padding], dtype=flat.dtype))
-            shown = position if self.derive is None else jax.vmap(self.derive)(position)
+            whole = np.concatenate([part, padding], dtype=self.layout.dtype)
+            shown = jax.vmap(self.report_one)(jnp.asarray(whole))
             return jax.tree.map(lambda leaf: np.asarray(leaf)[: len(part)], shown)
 
         def joined(*parts: np.ndarray) -> jax.Array:
@@ -146,7 +143,9 @@ class Posterior:
             self.rows and self.rows.take(index),
         )
 
-    def _total(self, function: Callable[..., Any], argument: Any) -> Any:
+    def total(self, function: Callable[..., Any], argument: Any) -> Any:
+        """The sum of `function(chunk, potential, argument)` over the prior, None, and the rows."""
+        pulse.beat()
         prior = jax.tree.map(np.float64, jax.device_get(function(None, self.potential, argument)))
         if self.rows is None:
             return prior
@@ -160,7 +159,7 @@ class Posterior:
 
     def value_and_gradient(self, free: np.ndarray) -> tuple[float, np.ndarray]:
         """U and its gradient at one point."""
-        value, gradient = self._total(_value_and_gradient, self._narrow(free))
+        value, gradient = self.total(_value_and_gradient, self._narrow(free))
         return float(value), np.reshape(gradient, -1)
 
     def values(self, points: np.ndarray) -> np.ndarray:
@@ -173,41 +172,12 @@ class Posterior:
         return np.concatenate([self._values(batch) for batch in batches])[: len(points)]
 
     def _values(self, points: np.ndarray) -> np.ndarray:
+        pulse.beat()
         prior = np.asarray(_values(None, self.potential, points), np.float64)[:, 0]
         if self.rows is None:
             return prior
         with np.errstate(invalid="ignore", over="ignore"):
             return prior + self.rows.total(_values, self.potential, points).sum(axis=1)
-
-    def expansion(self, preconditioner: Preconditioner) -> tuple[np.ndarray, np.ndarray]:
-        """The gradient and Hessian of U at the preconditioner's centre, in whitened coordinates."""
-        return self._symmetric(self._total(_expansion, preconditioner.rounded(self.layout.dtype)))
-
-    @functools.cached_property
-    def has_hessian(self) -> bool:
-        """Whether autodiff gives one. An ODE solver or a callback may have a gradient alone."""
-        chunk, start = self.rows and self.rows.stand_in(), self.layout.start
-        preconditioner = Preconditioner(start, np.eye(len(start))).rounded(self.layout.dtype)
-        try:
-            for part in (None, chunk):
-                _expansion.trace(part, self.potential, preconditioner)
-        except (TypeError, ValueError, NotImplementedError):
-            return False
-        return True
-
-    def part_expansion(
-        self, preconditioner: Preconditioner, chunk: Chunk | None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """`expansion` for one chunk's rows, or for the prior alone."""
-        return self._symmetric(
-            _expansion(chunk, self.potential, preconditioner.rounded(self.layout.dtype))
-        )
-
-    def _symmetric(self, terms: Any) -> tuple[np.ndarray, np.ndarray]:
-        size = self.layout.size
-        hessian = np.asarray(terms[1], np.float64).reshape(size, size)
-        with np.errstate(invalid="ignore"):
-            return np.asarray(terms[0], np.float64).reshape(size), (hessian + hessian.T) / 2
 
     def first_bad_row(self, free: np.ndarray) -> int | None:
         """The first row whose log-likelihood is not finite at a point."""
@@ -271,12 +241,10 @@ def prepare(target: Any, init: Any = None, constraints: Any = None) -> Posterior
         value = target.log_likelihood(layout.unflatten(free)[0], values)
         return -_scalar("`log_likelihood`, which is given one row,", value, free.dtype)
 
-    # A pass holds a few arrays of d numbers for each of a row's cells.
     width = max(layout.size, *(column[0].size for column in jax.tree.leaves(target.data)))
-    chunk_size = int(np.clip(2**21 // width**1.5, 256, 2**15))
 
     def traced(booleans: Any) -> tuple[Hoisted, Rows]:
-        rows = Rows(target.data, layout.dtype, chunk_size, booleans=booleans)
+        rows = Rows(target.data, layout.dtype, chunk_size(width), booleans=booleans)
         return hoist(row, start, rows.take(0)), rows
 
     # Booleans add up to a logical or, so they are read as floats unless the model needs logic or

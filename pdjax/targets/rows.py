@@ -1,4 +1,4 @@
-"""Rows of data that stay on the host, or on disk, and reach the device a chunk at a time."""
+"""Rows of data, which an accelerator holds if it can, and which otherwise stream to it."""
 
 import functools
 import operator
@@ -9,9 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pdjax.core import devices as mesh
-from pdjax.core import hosts
-from pdjax.core.checks import fits_in_memory
+from pdjax.core import devices, hosts, pulse
 
 VERY_TALL = 2**22
 """The rows beyond which one pass over them costs more than compiling a program for it."""
@@ -24,6 +22,23 @@ class Chunk(NamedTuple):
     weight: Any
 
 
+def chunk_size(width: int) -> int:
+    """The rows in a chunk. A pass holds a few arrays of d numbers for each of `width` cells."""
+    # An accelerator needs far larger chunks to be kept busy.
+    factor = int(np.clip(devices.memory_limit() // 2**28, 1, 32)) if devices.on_accelerator() else 1
+    return int(np.clip(2**21 // width**1.5, 256, 2**15)) * factor
+
+
+@functools.partial(jax.jit, donate_argnums=0)
+def _put_chunk(stacked: Chunk, chunk: Chunk, number: Any) -> Chunk:
+    return jax.tree.map(lambda leaf, part: leaf.at[number].set(part), stacked, chunk)
+
+
+@jax.jit
+def _get_chunk(stacked: Chunk, number: Any) -> Chunk:
+    return jax.tree.map(lambda leaf: leaf[number], stacked)
+
+
 class Rows:
     """A pytree of NumPy arrays with one leading axis, read in the working precision."""
 
@@ -34,6 +49,7 @@ class Rows:
         self.count = len(jax.tree.leaves(columns)[0])
         self.chunk_count = -(-self.count // chunk_size)
         self.chunk_size = -(-self.count // self.chunk_count)
+        self._held: dict[Any, Chunk] = {}
         self._integer = jax.dtypes.canonicalize_dtype(np.int64)
 
     def _cast(self, values: np.ndarray) -> np.ndarray:
@@ -57,12 +73,13 @@ class Rows:
     def chunk(self, number: int) -> Chunk:
         """One of `chunk_count` chunks of equal shape. The last repeats a row as padding."""
         start = number * self.chunk_size
-        index = np.arange(start, start + self.chunk_size)
-        weight = (index < self.count).astype(self.dtype)
-        if index[-1] >= self.count:
-            return Chunk(self.take(np.minimum(index, self.count - 1)), weight)
         span = slice(start, start + self.chunk_size)
-        return Chunk(jax.tree.map(lambda column: self._cast(column[span]), self.columns), weight)
+        if span.stop > self.count:
+            index = np.arange(start, span.stop)
+            weight = (index < self.count).astype(self.dtype)
+            return Chunk(self.take(np.minimum(index, self.count - 1)), weight)
+        rows = jax.tree.map(lambda column: self._cast(column[span]), self.columns)
+        return Chunk(rows, np.ones(self.chunk_size, self.dtype))
 
     def stand_in(self) -> Chunk:
         """The first row in the shape of a chunk, to trace with. It reads no other."""
@@ -73,33 +90,54 @@ class Rows:
         """Every row once, in order."""
         return map(self.chunk, range(self.chunk_count))
 
-    def map(self, function: Callable[..., Any], *args: Any, without: Any = ()) -> Iterator[Any]:
+    @property
+    def size(self) -> int:
+        """The bytes that all the rows take on a device."""
+        return self.count * sum(leaf.nbytes for leaf in jax.tree.leaves(self.take(0)))
+
+    @property
+    def resident(self) -> bool:
+        """Whether passes read the rows from an accelerator's own memory."""
+        alone = devices.on_accelerator() and not devices.spans_hosts()
+        return alone and self.size <= devices.memory_limit()
+
+    def map(
+        self, function: Callable[..., Any], *args: Any, without: Any = (), fetch: bool = True
+    ) -> Iterator[Any]:
         """`function(chunk, *args)` for each chunk in order, as NumPy arrays.
 
         Devices take the chunks in turn, and a host reads only those of its own devices, one
-        ahead of them. The rows whose indices are in `without` get weight 0.
+        ahead of them. The rows whose indices are in `without` get weight 0. Without `fetch`, what
+        a lone accelerator finds stays on it.
         """
-        devices = hosts.pass_mesh() if self.chunk_count > 1 else None
-        width, without = 1 if devices is None else devices.size, np.asarray(without, int)
-        args = args if devices is None else mesh.replicated(devices, args)
+        resident, without = self.resident, np.asarray(without, int)
+        mesh = hosts.pass_mesh() if self.chunk_count > 1 and not resident else None
+        width = 1 if mesh is None else mesh.size
+        args = args if mesh is None else devices.spread(mesh, args)
+        fetch |= mesh is not None or not devices.on_accelerator()
 
         def read(number: int) -> Chunk:
-            chunk = self.chunk(min(number, self.chunk_count - 1))
-            local = without - number * self.chunk_size
-            chunk.weight[local[(local >= 0) & (local < self.chunk_size)]] = 0
+            number = min(number, self.chunk_count - 1)
+            chunk = _get_chunk(self.stacked, number) if resident else self.chunk(number)
+            local = without[without // self.chunk_size == number] % self.chunk_size
+            if len(local):
+                chunk = chunk._replace(weight=np.array(chunk.weight))
+                chunk.weight[local] = 0
             return chunk
 
         def launch(first: int) -> Any:
-            if devices is None:
+            pulse.beat()
+            if mesh is None:
                 return function(read(first), *args)
-            each = mesh.dealt(devices, lambda device: read(first + device))
-            return mesh.compiled_across(devices, function, each, *args)
+            each = devices.dealt(mesh, lambda device: read(first + device))
+            return devices.across(mesh, function, each, *args)
 
         pending = launch(0)
         for first in range(0, self.chunk_count, width):
             following = launch(first + width) if first + width < self.chunk_count else None
-            found, pending = jax.device_get(pending), following
-            if devices is None:
+            found = jax.device_get(pending) if fetch else jax.block_until_ready(pending)
+            pending = following
+            if mesh is None:
                 yield found
                 continue
             for device in range(min(width, self.chunk_count - first)):
@@ -111,14 +149,20 @@ class Rows:
         with np.errstate(invalid="ignore", over="ignore"):
             return functools.reduce(lambda sum_, part: jax.tree.map(np.add, sum_, part), wide)
 
-    @functools.cached_property
+    @property
     def stacked(self) -> Chunk:
-        """All the chunks on the device, with leading axes (chunk, row)."""
-        size = self.count * sum(leaf.nbytes for leaf in jax.tree.leaves(self.take(0)))
-        fits_in_memory(
-            "Holding every row for exact gradients", size, "Use a subsampled `estimator`."
-        )
-        return jax.tree.map(lambda *parts: jnp.asarray(np.stack(parts)), *self.chunks())
+        """All the chunks on the device in use, with leading axes (chunk, row)."""
+        if (device := devices.local()[0]) not in self._held:
+            remedy = "Use `sample` with a subsampled `estimator`, which reads only what it draws."
+            devices.fits_in_memory("Holding every row on the device", self.size, remedy)
+            stacked = jax.tree.map(
+                lambda leaf: jnp.zeros((self.chunk_count, *leaf.shape), leaf.dtype), self.stand_in()
+            )
+            for number, chunk in enumerate(self.chunks()):
+                pulse.beat()
+                stacked = _put_chunk(stacked, chunk, number)
+            self._held[device] = stacked
+        return self._held[device]
 
 
 def sum_over(function: Callable[[Chunk], Any], stacked: Chunk) -> Any:

@@ -10,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
+from pdjax.core import devices
 from pdjax.tracing.graph import bind, unclose
+from pdjax.tracing.values import is_traced
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,6 +86,12 @@ def _opened(closed: Any, *args: Any) -> list[Any]:
     return read(jaxpr.outvars)
 
 
+def _movable(constant: Any) -> jax.Array:
+    """A constant as an array that is bound to no device, so that `device=` decides."""
+    bound = not is_traced(constant) and getattr(constant, "committed", False)
+    return devices.unbound(constant) if bound else jnp.asarray(constant)
+
+
 def hoist(function: Callable[..., jax.Array], *examples: Any) -> Hoisted:
     """Trace a scalar `function` at the shapes of `examples`, lifting out what it closes over.
 
@@ -94,7 +102,7 @@ def hoist(function: Callable[..., jax.Array], *examples: Any) -> Hoisted:
         closed = jax.make_jaxpr(function)(*examples)
     if len([*_held(closed)]) > len(closed.consts):
         closed = jax.make_jaxpr(lambda *args: _opened(closed, *jax.tree.leaves(args)))(*examples)
-    constants = [jnp.asarray(constant) for constant in closed.consts]
+    constants = [_movable(constant) for constant in closed.consts]
 
     def evaluate(constants: list[jax.Array], *args: Any) -> jax.Array:
         return Hoisted(constants, _Program(closed.jaxpr, ""))(*args)

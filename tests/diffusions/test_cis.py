@@ -29,7 +29,7 @@ def family(slope=1.0, level=0.0, noise=1.0, growth=0.0, jump=0.0, kink=0.0, edge
 @pytest.fixture
 def unproved(monkeypatch):
     """The family holds `sign` and `abs`, which the bounds rightly doubt even when times 0."""
-    monkeypatch.setattr(cis_module.cis_checks, "prove_smooth", lambda *_: ("unproved", False))
+    monkeypatch.setattr(cis_module.soundness, "prove_smooth", lambda *_: ("unproved", False))
 
 
 def close(estimate, truth, precision):
