@@ -55,9 +55,9 @@ def main() -> None:
         for seed in range(1, arguments.seeds + 1):
             # Seeds share the set-up, and forget their common start in a burn-in of their own.
             settings = first.settings | {"burn_in": first.time + BURN_IN}
-            fork = dataclasses.replace(first, key=jax.random.key(seed), settings=settings)
+            fork = dataclasses.replace(first._run, key=jax.random.key(seed), settings=settings)
             started = time.process_time()
-            result = fork.extend(BURN_IN + length)
+            result = fork.result("finished").extend(BURN_IN + length)
             kept = length / (BURN_IN + length)
             seconds += kept * (time.process_time() - started)
             rows += kept * (result.diagnostics.rows_read - first.diagnostics.rows_read)

@@ -173,7 +173,7 @@ def path(
             panel.axhline(level, color="0.55", linewidth=0.6)
     else:
         labels = [known[column] for column in columns]
-        posterior = None if isinstance(result, Path) else result._ready.plan.posterior
+        posterior = None if isinstance(result, Path) else result._posterior
         plain = posterior is not None and posterior.derive is None and len(known) == 2
         if plain and posterior.layout.size == 2 and posterior.row_count <= _MOST_CONTOUR_ROWS:  # type: ignore[union-attr]
             grid, density, mass = _exact_density(posterior, result._free)

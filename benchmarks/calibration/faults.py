@@ -4,7 +4,6 @@ Each has a name or a class of its own, so no right sampler is ever given its com
 """
 
 import contextlib
-import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any
 from unittest import mock
@@ -12,15 +11,15 @@ from unittest import mock
 import jax
 
 from pdjax import Subsample, mcmc
-from pdjax.mcmc import sampler
+from pdjax.mcmc.sampler import Sampler
 from pdjax.pdmp.thinning import Rules
 from pdjax.qsmc import setup as scale_setup
 from pdjax.subsampling.laplacian import Laplacian
 
 
 def _altered_rules(alter: Callable[[Rules], Rules]) -> Any:
-    right = sampler._rules
-    return mock.patch.object(sampler, "_rules", lambda *args, **more: alter(right(*args, **more)))
+    right = Sampler._rules
+    return mock.patch.object(Sampler, "_rules", lambda *args, **more: alter(right(*args, **more)))
 
 
 @contextlib.contextmanager
@@ -55,8 +54,6 @@ def fresh_row() -> Iterator[dict[str, Any]]:
         yield {"method": method, "estimator": Subsample("uniform", batch=2)}
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
 class _OneIndex(Laplacian):
     def noise(self, key: jax.Array, z: jax.Array) -> Any:
         finite, noise = super().noise(key, z)

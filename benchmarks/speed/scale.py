@@ -26,9 +26,9 @@ def _seeds(job: Job, variant: str) -> list[dict[str, Any]]:
     settings, kept = first.settings | {"burn_in": first.time + burn_in}, length / (burn_in + length)
     times, errors, spreads = dict.fromkeys(("wall", "cpu", "others"), 0.0), [], []
     for seed in range(1, 1 + (2 if job.toy else _SEEDS)):
-        fork = dataclasses.replace(first, key=jax.random.key(seed), settings=settings)
+        fork = dataclasses.replace(first._run, key=jax.random.key(seed), settings=settings)
         watch = Stopwatch()
-        result = fork.extend(burn_in + length)
+        result = fork.result("finished").extend(burn_in + length)
         times = {clock: times[clock] + kept * spent for clock, spent in watch.read().items()}
         summary = result.summary()
         errors.append((summary["mean"] - mean) / sd)

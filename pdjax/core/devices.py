@@ -32,9 +32,14 @@ def in_use() -> Devices:
     return (jax.local_devices(backend=default)[0] if isinstance(default, str) else default,)
 
 
+def own(listed: Devices) -> Devices:
+    """Those of some devices that belong to this host."""
+    return tuple(device for device in listed if device.process_index == jax.process_index())
+
+
 def local() -> Devices:
-    """Those of the devices in use that belong to this host."""
-    return tuple(device for device in in_use() if device.process_index == jax.process_index())
+    """This host's devices in use."""
+    return own(in_use())
 
 
 @contextlib.contextmanager
@@ -138,9 +143,9 @@ def place(device: Any) -> Placement:
     return Placement(listed, listed, True)
 
 
-def mesh(*, own: bool = False) -> Mesh | None:
-    """A mesh of the devices in use, or of this host's `own`. None if there is only one."""
-    listed = local() if own else in_use()
+def mesh(*, alone: bool = False) -> Mesh | None:
+    """A mesh of the devices in use, or of this host's `alone`. None if there is only one."""
+    listed = local() if alone else in_use()
     return Mesh(np.array(listed), (AXIS,)) if len(listed) > 1 else None
 
 
@@ -178,33 +183,41 @@ def unbound(tree: Any) -> Any:
     return _through_data(lambda leaf: jax.device_put(np.asarray(leaf)), tree)
 
 
+def side_by_side(parts: Sequence[jax.Array]) -> jax.Array:
+    """Arrays of one shape, each on its own device, joined along their first axis where they lie."""
+    over = Mesh(np.array([part.device for part in parts]), (AXIS,))
+    shape = len(parts) * len(parts[0]), *parts[0].shape[1:]
+    sharding = NamedSharding(over, PartitionSpec(AXIS))
+    return jax.make_array_from_single_device_arrays(shape, sharding, parts)
+
+
 def dealt(over: Mesh, make: Callable[[int], Any]) -> Any:
     """`make(k)` on device k, along a new leading axis. A host makes only its own devices' parts."""
     sharding, host = NamedSharding(over, PartitionSpec(AXIS)), jax.process_index()
-    own = {k: device for k, device in enumerate(over.devices) if device.process_index == host}
+    held = {k: device for k, device in enumerate(over.devices) if device.process_index == host}
 
     def join(*parts: Any) -> jax.Array:
         shards: Sequence[Any] = [
             jax.device_put(np.asarray(part)[None], device)
-            for part, device in zip(parts, own.values(), strict=True)
+            for part, device in zip(parts, held.values(), strict=True)
         ]
         shape = (over.size, *np.shape(parts[0]))
         return jax.make_array_from_single_device_arrays(shape, sharding, shards)
 
-    return jax.tree.map(join, *map(make, own))
+    return jax.tree.map(join, *map(make, held))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def across(over: Mesh, function: Callable[..., Any], each: Any, *shared: Any) -> Any:
     """`function(each[k], *shared)` on device k, stacked, and then copied to every device."""
 
-    def own(each: Any, shared: Any) -> Any:
+    def one(each: Any, shared: Any) -> Any:
         found = function(jax.tree.map(lambda leaf: leaf[0], each), *shared)
         return jax.tree.map(lambda leaf: jax.lax.all_gather(leaf, AXIS), found)
 
     split, whole = PartitionSpec(AXIS), PartitionSpec()
     mapped = jax.shard_map(
-        own, mesh=over, in_specs=(split, whole), out_specs=whole, check_vma=False
+        one, mesh=over, in_specs=(split, whole), out_specs=whole, check_vma=False
     )
     return mapped(each, shared)
 
@@ -213,5 +226,5 @@ def across(over: Mesh, function: Callable[..., Any], each: Any, *shared: Any) ->
 def everywhere(over: Mesh, function: Callable[..., Any], static: Any, *args: Any) -> Any:
     """`function(*static, *args)` on every device. It divides the work itself, along `AXIS`."""
     whole = PartitionSpec()
-    own = functools.partial(function, *static)
-    return jax.shard_map(own, mesh=over, in_specs=whole, out_specs=whole, check_vma=False)(*args)
+    one = functools.partial(function, *static)
+    return jax.shard_map(one, mesh=over, in_specs=whole, out_specs=whole, check_vma=False)(*args)

@@ -1,5 +1,6 @@
 """What the processes of a `jax.distributed` job tell each other. With one, all this is free."""
 
+import collections
 import contextlib
 import contextvars
 import hashlib
@@ -120,7 +121,24 @@ def in_step(what: str, tree: Callable[[], Any]) -> Iterator[None]:
 
 def pass_mesh() -> Any:
     """The mesh for a pass over the rows, or None."""
-    return devices.mesh(own=not _in_step.get())
+    return devices.mesh(alone=not _in_step.get())
+
+
+def readable(tree: Any) -> Any:
+    """Arrays as they are, or as NumPy's if other hosts hold parts of them. All must call it."""
+    if not devices.spans_hosts():
+        return tree
+
+    def own(leaf: jax.Array) -> dict[int, np.ndarray]:
+        shards = leaf.addressable_shards
+        return {part.index[0].start if leaf.ndim else 0: np.asarray(part.data) for part in shards}
+
+    leaves, structure = jax.tree.flatten(tree)
+    shares = (
+        collections.ChainMap(*each) for each in zip(*gathered([*map(own, leaves)]), strict=True)
+    )
+    whole = (np.concatenate([x[k] for k in sorted(x)]) if len(x) > 1 else x[0] for x in shares)
+    return structure.unflatten(whole)
 
 
 def everywhere(mesh: Any, function: Callable[..., Any], static: Any, *args: Any) -> Any:

@@ -1,15 +1,66 @@
 """Random numbers that keep rare events right in float32."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 
-def _unit(bits: jax.Array, dtype: Any) -> jax.Array:
+class Stream(NamedTuple):
+    """A counter-based source: each step's numbers are a function of `key` and `count` alone.
+
+    So a path does not depend on how many steps are drawn at once, or on where.
+    """
+
+    key: Any  # two uint32
+    count: Any  # one uint32
+
+    def ahead(self, steps: Any) -> "Stream":
+        """The stream `steps` later. When the count wraps round, the key moves on."""
+        count = self.count + jnp.asarray(steps, jnp.uint32)
+        return Stream(self.key + jnp.uint32([0, 1]) * (count < self.count), count)
+
+    def words(self, pairs: int) -> jax.Array:
+        """This step's random uint32, of shape (pairs, 2)."""
+        keys = wrapped(self.key + jnp.arange(pairs, dtype=jnp.uint32)[:, None] * jnp.uint32([1, 0]))
+        return jax.random.key_data(jax.vmap(jax.random.fold_in, (0, None))(keys, self.count))
+
+
+def wrapped(words: Any) -> jax.Array:
+    """The key that two uint32 make."""
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+def as_uniform(bits: jax.Array, dtype: Any) -> jax.Array:
+    """Random bits as uniforms strictly inside (0, 1), with steps of 2⁻³² or less near 0."""
     # Unlike a 23-bit mantissa fill, this keeps all the bits of a small value and is never 0.
     value = (bits.astype(dtype) + 0.5) * 2.0 ** -(8 * bits.dtype.itemsize)
     return jnp.minimum(value, 1 - jnp.finfo(dtype).epsneg)
+
+
+def as_exponential(bits: jax.Array, dtype: Any) -> jax.Array:
+    """Random bits as positive, finite Exp(1) draws, finely spaced near 0 and in the tail."""
+    low, high = as_uniform(bits, dtype), as_uniform(~bits, dtype)
+    return jnp.where(low < 0.5, -jnp.log1p(-low), -jnp.log(high))
+
+
+def _high_word(words: Any, factor: int) -> Any:
+    """⌊words·factor/2³²⌋, in uint32 alone."""
+    (high, low), (upper, lower) = (words >> 16, words & 0xFFFF), divmod(factor, 2**16)
+    middle = high * lower + (low * lower >> 16)
+    return high * upper + (middle >> 16) + ((low * upper + (middle & 0xFFFF)) >> 16)
+
+
+def as_integer(first: Any, second: Any, limit: int) -> Any:
+    """Two arrays of random uint32, NumPy's or JAX's, as int32 from 0 to `limit` - 1.
+
+    This is ⌊u·limit⌋ for a 64-bit u, so no chance is out by more than 2⁻⁶⁴, and there is no loop
+    of rejections for the other lanes to wait on. With 32 bits, 10⁸ chances are out by 2%.
+    """
+    if not 0 < limit < 2**31:
+        raise ValueError(f"`limit` must be above 0 and below 2**31; got {limit}.")
+    low = first * limit
+    return (_high_word(first, limit) + (low + _high_word(second, limit) < low)).astype("int32")
 
 
 def _bits(key: jax.Array, shape: tuple[int, ...], dtype: Any) -> jax.Array:
@@ -17,33 +68,16 @@ def _bits(key: jax.Array, shape: tuple[int, ...], dtype: Any) -> jax.Array:
 
 
 def uniform(key: jax.Array, shape: tuple[int, ...], dtype: Any) -> jax.Array:
-    """Uniforms strictly inside (0, 1), with steps of 2⁻³² or less near 0."""
-    return _unit(_bits(key, shape, dtype), dtype)
+    """Uniforms, as in `as_uniform`."""
+    return as_uniform(_bits(key, shape, dtype), dtype)
 
 
 def exponential(key: jax.Array, shape: tuple[int, ...], dtype: Any) -> jax.Array:
-    """Positive, finite Exp(1) draws, finely spaced both near 0 and in the tail."""
-    bits = _bits(key, shape, dtype)
-    low, high = _unit(bits, dtype), _unit(~bits, dtype)
-    return jnp.where(low < 0.5, -jnp.log1p(-low), -jnp.log(high))
+    """Exp(1) draws, as in `as_exponential`."""
+    return as_exponential(_bits(key, shape, dtype), dtype)
 
 
 def integers(key: jax.Array, shape: tuple[int, ...], limit: int) -> jax.Array:
-    """Exactly uniform int32 draws from 0 to `limit` - 1, for `limit` up to 2³¹."""
-    if not 0 < limit <= 2**31:
-        raise ValueError(f"`limit` must be between 1 and 2**31; got {limit}.")
-    # Bits beyond the last whole multiple of `limit` would favour the low values.
-    largest = jnp.uint32(2**32 // limit * limit - 1)
-
-    def redraw(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        attempt, bits = carry
-        fresh = jax.random.bits(jax.random.fold_in(key, attempt), shape, jnp.uint32)
-        return attempt + 1, jnp.where((attempt == 0) | (bits > largest), fresh, bits)
-
-    def unfinished(carry: tuple[jax.Array, jax.Array]) -> jax.Array:
-        attempt, bits = carry
-        # Each try fails with probability under 1/2, so the budget is never met.
-        return (attempt == 0) | (jnp.any(bits > largest) & (attempt < 128))
-
-    _, bits = jax.lax.while_loop(unfinished, redraw, (jnp.int32(0), jnp.zeros(shape, jnp.uint32)))
-    return (bits % jnp.uint32(limit)).astype(jnp.int32)
+    """Uniform int32 draws below `limit`, as in `as_integer`."""
+    first, second = jax.random.bits(key, (2, *shape), jnp.uint32)
+    return as_integer(first, second, limit)

@@ -1,4 +1,4 @@
-"""Dynamics, their bounds, and pure kernels."""
+"""`sample`, and its parts: dynamics, flows, rate bounds and pure kernels."""
 
 from pdjax.mcmc.dynamics import Dynamics
 from pdjax.mcmc.family import (
@@ -10,12 +10,18 @@ from pdjax.mcmc.family import (
     velocity_resampling,
     zigzag,
 )
+from pdjax.mcmc.flows import Flow
 from pdjax.mcmc.invariance import check_dynamics
 from pdjax.mcmc.kernels import check_status, kernel
 from pdjax.mcmc.metropolis import nonreversible_metropolis
+from pdjax.mcmc.rate_bounds.base import RateBound
+from pdjax.subsampling.estimators import Estimator
 
 __all__ = [
     "Dynamics",
+    "Estimator",
+    "Flow",
+    "RateBound",
     "boomerang",
     "bouncy_particle",
     "check_dynamics",

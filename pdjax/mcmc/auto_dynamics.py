@@ -7,19 +7,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from pdjax.geometry.preconditioner import Geometry
 from pdjax.mcmc import family
-from pdjax.mcmc.dynamics import Dynamics, is_boomerang, speed
+from pdjax.mcmc.dynamics import Dynamics, speed
 from pdjax.mcmc.options import Settings
-from pdjax.mcmc.site import Site
+from pdjax.mcmc.rate_bounds.ball import BallBound
+from pdjax.subsampling.estimators import Estimator
 from pdjax.subsampling.options import Subsample
 
 QUARTER_TURN = math.pi / 2  # in which Boomerang swaps its position for its fresh velocity
 _MANY = 30  # parameters, from which straight lines change the distance from the centre too slowly
-
-
-def takes_noise(dynamics: Dynamics) -> bool:
-    """Whether its flow has bounds for a subsampled gradient."""
-    return dynamics.flow is None or is_boomerang(dynamics)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
@@ -57,28 +54,32 @@ def usual_refresh(dynamics: Dynamics, crossing: float) -> float:
     return (0.45 if dynamics.name == "forward" else 1.0) / crossing
 
 
-def straight(estimator: Subsample | None, settings: Settings) -> Dynamics:
+def straight(estimator: Subsample | Estimator | None, settings: Settings) -> Dynamics:
     """What "auto" is where it is not Boomerang."""
     exact = estimator is None and settings.whiten and not settings.has_own_bound
     return family.forward_event_chain() if exact else family.bouncy_particle()
 
 
-def ellipses_may_pay(site: Site, estimator: Subsample | None, settings: Settings) -> bool:
-    """Whether the Gaussian part may be most of the gradient. Ellipses seldom cross a shoulder."""
-    carried = (estimator is None or estimator.order == 2) and not site.slow_decay
-    whitened = settings.whiten in ("auto", "dense") and site.offset == 0
+def ellipses_may_pay(
+    geometry: Geometry, estimator: Subsample | Estimator | None, settings: Settings
+) -> bool:
+    """Whether the Gaussian part may be most of the gradient. Ellipses seldom cross a long tail."""
+    carried = (estimator is None or estimator.order == 2) and not geometry.slow_decay
+    whitened = settings.whiten in ("auto", "dense") and geometry.offset == 0
     return carried and whitened and not settings.has_own_bound
 
 
-def settled(site: Site, bound: Any, estimator: Subsample | None, settings: Settings) -> Dynamics:
+def settled(
+    geometry: Geometry, bound: Any, estimator: Subsample | Estimator | None, settings: Settings
+) -> Dynamics:
     """What "auto" is, where ellipses may pay, once the kind of bound is known."""
     # A bound along an ellipse is several times as expensive as one along a line.
-    if bound == "ball" or (bound == "grid" and site.gaussian):
+    if isinstance(bound, BallBound) or (bound.name == "grid" and geometry.gaussian):
         return family.boomerang(
             refresh_period=QUARTER_TURN if settings.refresh_rate is None else None
         )
     return (
         family.boomerang()
-        if len(site.preconditioner.centre) >= _MANY
+        if len(geometry.preconditioner.centre) >= _MANY
         else straight(estimator, settings)
     )

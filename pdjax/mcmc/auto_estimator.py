@@ -7,12 +7,12 @@ import numpy as np
 
 from pdjax.bounds import Uncertifiable
 from pdjax.geometry.mode import DENSE_LIMIT
-from pdjax.geometry.preconditioner import Preconditioner
-from pdjax.mcmc.auto_dynamics import takes_noise
+from pdjax.geometry.preconditioner import Geometry, Preconditioner
+from pdjax.mcmc.flows import flow_of
 from pdjax.mcmc.options import Settings
-from pdjax.mcmc.site import Site
 from pdjax.subsampling import build
 from pdjax.subsampling.envelope import Envelope
+from pdjax.subsampling.estimators import Estimator
 from pdjax.subsampling.options import Subsample
 from pdjax.subsampling.weighted_norm import in_weighted_norm
 from pdjax.targets.posterior import Posterior
@@ -27,12 +27,15 @@ def _own_estimator(
     posterior: Posterior, preconditioner: Preconditioner, radii: Any, settings: Settings
 ) -> Any:
     chosen = settings.estimator
-    assert isinstance(chosen, Subsample)
+    assert not isinstance(chosen, str)
     if posterior.rows is None:
         raise ValueError(
             f"estimator={chosen.kind!r} draws rows, and a plain log-density has none. Pass a "
             "pdjax.Model, or use estimator='full'."
         )
+    if isinstance(chosen, Estimator):
+        needed = None if settings.has_own_bound else radii
+        return build.from_estimator(posterior, preconditioner, needed, chosen)
     if chosen.order == 2 and posterior.layout.size > DENSE_LIMIT:
         raise ValueError(f"estimator='cv2' is for up to {DENSE_LIMIT} parameters. Use 'cv'.")
     if chosen.constants is None and not settings.has_own_bound:
@@ -46,19 +49,19 @@ def _own_estimator(
 
 
 def choose_estimator(
-    posterior: Posterior, site: Site, radii: np.ndarray, settings: Settings
-) -> tuple[build.Built, Subsample | None]:
+    posterior: Posterior, geometry: Geometry, radii: np.ndarray, settings: Settings
+) -> tuple[build.Built, Subsample | Estimator | None]:
     """The user's estimator, or the cheapest by its bounds. None stands for the full gradient."""
-    preconditioner, row_count = site.preconditioner, posterior.row_count
-    if isinstance(settings.estimator, Subsample):
+    preconditioner, row_count = geometry.preconditioner, posterior.row_count
+    if not isinstance(settings.estimator, str):
         return _own_estimator(posterior, preconditioner, radii, settings), settings.estimator
     dynamics = settings.dynamics
     may_subsample = (
         settings.estimator == "auto"
         and settings.bound in ("auto", "certified")
-        and row_count > (_FEW if site.gaussian else _TALL)
+        and row_count > (_FEW if geometry.gaussian else _TALL)
         and posterior.layout.size <= DENSE_LIMIT
-        and (dynamics is None or takes_noise(dynamics))
+        and (dynamics is None or flow_of(dynamics).sweeps)
     )
     # Few rows leave the posterior skewed, and there ellipses mix more slowly than lines.
     best, least = None, _SEGMENTS * row_count * (1.0 if row_count > _TALL else 0.5)
@@ -72,10 +75,9 @@ def choose_estimator(
         assert built.noise is not None
         if row_count <= _TALL and np.any(built.switches):
             break  # Only the full gradient can check for jumps along the path.
-        edges, heavy = built.noise.edges(), built.gradient.exact_rows
-        count = 0 if heavy is None else heavy.weight.size
+        edges, count = built.noise.edges(), built.gradient.exact_count
         # A chain leaves the second ball now and then, which is expensive if there is no third.
-        stranded = not _worthwhile(edges, row_count, site)[2]
+        stranded = not _worthwhile(edges, row_count, geometry)[2]
         cost = edges[0] * (_PROPOSAL + count / 2) + _SEGMENTS * (count + stranded * row_count / 4)
         if cost < least:
             best, least = (built, Subsample(kind)), cost
@@ -88,17 +90,19 @@ def _leading(usable: np.ndarray) -> int:
     return int(np.argmin(np.append(usable, False)))
 
 
-def _worthwhile(edges: np.ndarray, row_count: int, site: Site) -> np.ndarray:
+def _worthwhile(edges: np.ndarray, row_count: int, geometry: Geometry) -> np.ndarray:
     """Which balls are cheaper than all the rows, with the program that reads them."""
     limit = max(row_count, 100 * edges[0], 1000)
     # A Gaussian spends so little time beyond the second ball that the third may be expensive.
-    return edges < limit * np.where(site.gaussian & (np.arange(len(edges)) == 2), 30, 1)
+    return edges < limit * np.where(geometry.gaussian & (np.arange(len(edges)) == 2), 30, 1)
 
 
-def affordable(noise: Envelope, switches: Any, row_count: int, site: Site) -> tuple[Envelope, bool]:
+def affordable(
+    noise: Envelope, switches: Any, row_count: int, geometry: Geometry
+) -> tuple[Envelope, bool]:
     """The balls that are worth their cost, and whether continuity is unproved on them."""
     edges = noise.edges()
-    usable = _worthwhile(edges, row_count, site) & (switches <= switches[2])
+    usable = _worthwhile(edges, row_count, geometry) & (switches <= switches[2])
     # The user's constants hold everywhere, and the likelihood may have no certificate.
     count = _leading(np.isfinite(edges) if noise.radii[-1] >= build.EVERYWHERE else usable)
     return noise.first(max(count, 1)), bool(switches[:count].any())
@@ -126,7 +130,7 @@ def ball_envelope(
 def joined(
     posterior: Posterior, built: build.Built, smooth: Envelope, refine: bool
 ) -> tuple[build.Built, Envelope, np.ndarray | None]:
-    """The estimator on the exact part's balls, and the sampler's `envelope` and `norm_weights`."""
+    """The estimator on the exact part's balls, and the bound's `envelope` and `norm_weights`."""
     if built.noise is None:
         return built, smooth, None
     noise = built.noise.first(int(np.searchsorted(built.noise.radii, smooth.radii[-1])) + 1)

@@ -12,18 +12,8 @@ def along(velocity: jax.Array, gradient: jax.Array) -> jax.Array:
     return jnp.sum(velocity * gradient)
 
 
-def elliptic(position: jax.Array, velocity: jax.Array, time: jax.Array) -> tuple[Any, Any]:
-    """The flow that keeps N(0, I): (z cos t + v sin t, v cos t − z sin t)."""
-    # As increments: in float32, cos t rounds to 1 on short steps, and the energy would grow.
-    sine, fall = jnp.sin(time), 2 * jnp.sin(time / 2) ** 2
-    return (
-        position + (velocity * sine - position * fall),
-        velocity - (position * sine + velocity * fall),
-    )
-
-
 def restoring(position: jax.Array, velocity: jax.Array) -> jax.Array:
-    """The force of `elliptic`: minus the gradient that the flow already carries."""
+    """Boomerang's force: minus the gradient that the flow already carries."""
     return -position
 
 
@@ -38,7 +28,7 @@ class Dynamics(NamedTuple):
         velocity: (key, z) to a draw from the velocity's law.
         jump: (key, z, v, u) to the new velocity.
         signed_rate: (v, u) to a scalar or a vector, linear in u and not clipped. Default: v·u.
-        flow: (z, v, t) to (z, v) a time t later. Default: a straight line.
+        flow: (z, v, t) to (z, v) a time t later, or a `Flow`. Default: a straight line.
         heading: from v to dz/dt on a straight line, where that is not v itself.
         force: (z, v) to a vector that is added to the gradient.
         gain: from v to a bound on Σₖ |signed_rateₖ(v, e)| over unit vectors e. Derived if None.
@@ -59,12 +49,6 @@ class Dynamics(NamedTuple):
     refresh_rate: float | Callable[[int], float] | None = None
     refresh_period: float | None = None
     name: str = "custom"
-
-
-def is_boomerang(dynamics: Dynamics) -> bool:
-    """Whether the flow and the rate are Boomerang's, whatever the jump."""
-    shape = dynamics.flow, dynamics.force, dynamics.signed_rate
-    return shape == (elliptic, restoring, along)
 
 
 def heading(dynamics: Dynamics, velocity: jax.Array) -> jax.Array:

@@ -10,7 +10,8 @@ import numpy as np
 
 from pdjax.core import checks, randomness
 from pdjax.geometry.preconditioner import product
-from pdjax.mcmc.dynamics import Dynamics, along, elliptic, restoring
+from pdjax.mcmc.dynamics import Dynamics, along, restoring
+from pdjax.mcmc.flows import Ellipse
 
 Options = ParamSpec("Options")
 
@@ -76,7 +77,7 @@ def boomerang(*, refresh_period: float | None = None) -> Dynamics:
     """
     if refresh_period is not None:
         refresh_period = checks.positive_number("refresh_period", refresh_period)
-    dynamics = Dynamics(_gaussian, _reflect, flow=elliptic, force=restoring, name="boomerang")
+    dynamics = Dynamics(_gaussian, _reflect, flow=Ellipse(), force=restoring, name="boomerang")
     return dynamics._replace(refresh_period=refresh_period)
 
 

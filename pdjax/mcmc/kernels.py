@@ -14,20 +14,20 @@ from pdjax.bounds import Uncertifiable, mend
 from pdjax.core import checks
 from pdjax.core.errors import SamplingError, warn
 from pdjax.core.status import Status, explain, flag
+from pdjax.core.transformations import no_derivative
 from pdjax.geometry.preconditioner import Preconditioner, product
 from pdjax.mcmc import dynamics as motion
 from pdjax.mcmc import family
-from pdjax.mcmc.rate_bounds.own import whitened_bound
-from pdjax.mcmc.sampler import Memory, Sampler, inner_rules, outer_rules
+from pdjax.mcmc.rate_bounds.grid import GridBound
+from pdjax.mcmc.rate_bounds.own import own_bound
+from pdjax.mcmc.rate_bounds.segment import SegmentBound
+from pdjax.mcmc.sampler import Sampler
 from pdjax.pdmp import thinning
 from pdjax.pdmp.clock import checked_bound
 from pdjax.subsampling.gradient import Gradient
 from pdjax.targets.layout import as_arrays
 from pdjax.targets.posterior import Potential
-from pdjax.targets.rows import Chunk
 from pdjax.tracing.values import is_traced
-
-_BLOCK = 32
 
 
 class State(NamedTuple):
@@ -121,87 +121,42 @@ def start(dynamics: motion.Dynamics, position: Any, flat: jax.Array, whitened: A
     return State(position, jnp.zeros(shape, flat.dtype), jnp.int32(0), internal)
 
 
-def advance(
-    sampler: Sampler,
-    key: jax.Array,
-    state: State,
-    whitened: jax.Array,
-    time: Any,
-    budget: Any,
-    all_rows: Chunk | None = None,
-    draw_rows: Callable[[jax.Array, int], Any] | None = None,
+def step_once(
+    sampler: Sampler, key: Any, state: State, whitened: jax.Array
 ) -> tuple[jax.Array, State, Info]:
-    """Run for `time` from a whitened position. The caller puts the new one into the state."""
-    dtype, (started, horizon, since_refresh, _) = whitened.dtype, state.internal
-    first, key = jax.random.split(key)
-    velocity = sampler.dynamics.velocity(first, whitened).astype(dtype)
-    walker = thinning.start(
-        (whitened, jnp.where(started, state.velocity, velocity)),
-        Memory(horizon, jnp.asarray(False)),
-        time,
-        jnp.maximum(sampler.refresh_period - since_refresh, 0),
-        dtype,
-        _pieces(sampler, whitened, velocity),
-    )._replace(status=state.status)
+    """Run for one spacing from a whitened position. The caller puts the new one into the state."""
+    started, horizon, since_refresh, _ = state.internal
+    first, words = jax.random.split(checks.as_key(key))
+    velocity = jnp.where(started, state.velocity, sampler.dynamics.velocity(first, whitened))
+    loop = sampler.start(jax.random.key_data(words), whitened, velocity, horizon)
+    until_refresh = jnp.maximum(loop.until_refresh - since_refresh, 0)
+    loop = loop._replace(until_refresh=until_refresh, status=state.status)
 
-    def going(carry: Any) -> jax.Array:
-        return ~carry["ended"] & (carry["walker"].status == 0)
+    def phase(ran: thinning.Ran, outer: bool) -> thinning.Ran:
+        after = sampler.advance(ran, 1, 2**31 - 1, outer)
+        return after._replace(counts=jax.tree.map(jnp.add, ran.counts, after.counts))
 
-    def phase(rules: thinning.Rules, outside: bool, carry: Any) -> Any:
-        def active(carry: Any) -> jax.Array:
-            return going(carry) & (carry["outside"] == outside)
-
-        def block(carry: Any) -> Any:
-            noise_key, row_key = jax.random.split(jax.random.fold_in(key, carry["block"]))
-            noise = thinning.draw_noise(noise_key, _BLOCK, dtype)
-            if draw_rows is not None:
-                noise = noise._replace(data=draw_rows(row_key, _BLOCK))
-            # Under vmap an idle chain runs this too, and must not keep the others waiting.
-            ticks = active(carry).astype(jnp.int32)
-            options = {"spacing": time, "ticks": ticks, "budget": budget, "capacity": 1}
-            ran = thinning.run(rules, carry["walker"], noise, 0, keep=lambda state: (), **options)
-            # Each set of rules makes its own bounds.
-            pieces = jnp.where(ran.paused, 0, ran.walker.pieces)
-            return {
-                "walker": ran.walker._replace(pieces=pieces),
-                "block": carry["block"] + 1,
-                "ended": ran.ticks > 0,
-                "outside": ran.paused != outside,
-                "counts": jax.tree.map(jnp.add, carry["counts"], ran.counts),
-            }
-
-        return jax.lax.while_loop(active, block, carry)
-
-    def both(carry: Any) -> Any:
-        # Two loops in turn. A `cond` would, under vmap, read all the rows at every step.
-        carry = phase(inner_rules(sampler), False, carry)
-        return phase(outer_rules(sampler, all_rows), True, carry)
-
-    zero, no = jnp.int32(0), jnp.asarray(False)
-    counts = thinning.Counts(*[zero] * len(thinning.Counts._fields))
-    carry: Any = {"walker": walker, "block": zero, "ended": no, "outside": no, "counts": counts}
+    ran = thinning.Ran(loop, thinning.empty(whitened, 1), None, thinning.no_counts(loop))
     if sampler.radius is None:
-        carry = phase(inner_rules(sampler), False, carry)
+        ran = phase(ran, False)
     else:
-        carry = jax.lax.while_loop(going, both, carry)
+        # Two loops in turn. A `cond` would, under vmap, read all the rows at every step.
+        ran = jax.lax.while_loop(
+            lambda ran: (ran.draws.filled == 0) & (ran.loop.status == 0),
+            lambda ran: phase(phase(ran, False), True),
+            ran,
+        )
 
-    walker, counts = carry["walker"], carry["counts"]
-    whitened, velocity = walker.state
-    status = flag(walker.status, ~jnp.isfinite(whitened).all(), Status.NOT_FINITE)
+    loop, (whitened, velocity) = ran.loop, ran.loop.state
+    status = flag(loop.status, ~jnp.isfinite(whitened).all(), Status.NOT_FINITE)
     timed = jnp.isfinite(sampler.refresh_period)
-    since_refresh = jnp.where(timed, sampler.refresh_period - walker.until_refresh, 0).astype(dtype)
-    internal = Internal(~no, walker.memory.horizon, since_refresh)
-    certified = (sampler.bound in ("ball", "segment")) & ~walker.memory.unproved & (status == 0)
-    info = Info(status, certified, *(getattr(counts, name) for name in Info._fields[2:]))
+    since = jnp.where(timed, sampler.refresh_period - loop.until_refresh, 0).astype(whitened.dtype)
+    internal = Internal(jnp.asarray(True), loop.memory.horizon, since)
+    certified = (sampler.bound.name == "certified") & ~loop.memory.unproved & (status == 0)
+    info = Info(status, certified, *(getattr(ran.counts, name) for name in Info._fields[2:]))
     # A chain left where it failed would pass for a draw.
-    return jnp.where(status == 0, whitened, jnp.nan), State(None, velocity, status, internal), info
-
-
-def _pieces(sampler: Sampler, position: jax.Array, velocity: jax.Array) -> int:
-    if not callable(sampler.bound):
-        return 1
-    bound = jax.eval_shape(sampler.bound, sampler.gradient.preconditioner, position, velocity)
-    return bound.intercept.shape[0]
+    whitened = no_derivative(jnp.where(status == 0, whitened, jnp.nan))
+    return whitened, State(None, velocity, status, internal), info
 
 
 def _preconditioner(
@@ -302,14 +257,16 @@ def kernel(
             grain=grain,
             refresh_rate=rate,
             refresh_period=period,
+            spacing=time,
+            budget=budget,
         )
-        args = checks.as_key(key), state._replace(status=status), whitened, time, budget
+        args = key, state._replace(status=status), whitened
         if not isinstance(bound, str):
-            how: Any = whitened_bound(bound, dynamics, 1.0)
+            how = own_bound(bound, 1.0, free.dtype)
         else:
-            how = "grid" if bound == "grid" else "segment"
+            how = GridBound() if bound == "grid" else SegmentBound()
         try:
-            whitened, state, info = advance(sampler(how), *args)
+            whitened, state, info = step_once(sampler(how), *args)
         except Uncertifiable as error:
             if bound != "auto":
                 raise
@@ -317,7 +274,7 @@ def kernel(
                 f"No bound can be certified through `{error.operation}`, so a grid is used, which "
                 "may miss narrow features. Check `info.violations`, or pass bound='grid'."
             )
-            whitened, state, info = advance(sampler("grid"), *args)
+            whitened, state, info = step_once(sampler(GridBound()), *args)
         return state._replace(position=unravel(preconditioner.locate(whitened))), info
 
     return Kernel(init, step)

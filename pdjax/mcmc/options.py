@@ -9,8 +9,10 @@ import numpy as np
 from pdjax.core import checks
 from pdjax.mcmc import family
 from pdjax.mcmc.dynamics import Dynamics
+from pdjax.mcmc.rate_bounds.base import RateBound
 from pdjax.pdmp.clock import checked_bound
 from pdjax.subsampling import options
+from pdjax.subsampling.estimators import Estimator
 from pdjax.subsampling.options import Subsample
 
 
@@ -19,7 +21,7 @@ class Settings:
     """How to sample. `dynamics` is None for "auto"; times are in the user's unit."""
 
     dynamics: Dynamics | None
-    estimator: str | Subsample
+    estimator: str | Subsample | Estimator
     bound: Any
     whiten: str | bool
     centre: np.ndarray | None = None
@@ -39,13 +41,13 @@ def check_settings(method: Any, estimator: Any, bound: Any, whiten: Any, **rest:
     """`Settings` from the user's arguments, or an error that names the bad one."""
     if not isinstance(method, Dynamics):
         checks.choice("method", method, ["auto", *family.NAMED])
-    if not isinstance(estimator, Subsample):
+    if not isinstance(estimator, Subsample | Estimator):
         checks.choice("estimator", estimator, ["auto", *options.NAMES])
         estimator = estimator if estimator in ("auto", "full") else Subsample(estimator)
     bound = checked_bound(bound)
     if not isinstance(whiten, bool):
         checks.choice("whiten", whiten, ["auto", "dense", "diagonal"])
-    if whiten == "auto" and not isinstance(bound, str):
+    if whiten == "auto" and not isinstance(bound, str | RateBound):
         whiten = False  # A bound is derived for known speeds, which whitening would change.
     numbers: list[tuple[str, Any]] = [
         ("refresh_rate", functools.partial(checks.positive_number, allow_zero=True)),

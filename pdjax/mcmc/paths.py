@@ -39,23 +39,18 @@ class ChainPath(Path):
 
     def _show(self, states: Any) -> Any:
         posterior = self._plan.posterior
-        free = self._plan.sampler.gradient.preconditioner.to_free(states[0])
+        free = self._plan.sampler.preconditioner.to_free(states[0])
         if not _is_affine(self._plan):
             return jax.device_get(posterior.report(free))
         # In float64, which keeps a narrow posterior's digits however far its centre is.
-        shapes = posterior.layout.shapes
-        parts = np.split(free, np.cumsum([np.prod(shape, dtype=int) for shape in shapes])[:-1], 1)
-        leaves = [
-            part.reshape(len(free), *shape) for part, shape in zip(parts, shapes, strict=True)
-        ]
-        return jax.tree.unflatten(posterior.layout.structure, leaves)
+        return posterior.layout.split(free)
 
     @property
     def velocities(self) -> Any:
         """The rate of change of each parameter just after each of `times`, shaped like `init`."""
         layout, preconditioner = (
             self._plan.posterior.layout,
-            self._plan.sampler.gradient.preconditioner,
+            self._plan.sampler.preconditioner,
         )
 
         def velocity(state: Any) -> Any:
@@ -71,13 +66,13 @@ class ChainPath(Path):
 
 
 def chain_paths(plan: Plan, skeletons: Sequence[list[Any]]) -> list[ChainPath]:
-    """A path for each chain, from the (gaps, positions, velocities) of each round."""
+    """A path for each chain, from the (gaps, positions, velocities) of each part of the run."""
     if not skeletons:
         raise ValueError("The path was not kept. Run `sample` with keep_path=True.")
     dynamics, paths = plan.sampler.dynamics, []
     straight = dynamics.flow is None and _is_affine(plan)
-    for rounds in zip(*skeletons, strict=True):
-        gaps, *state = map(np.concatenate, zip(*filter(None, rounds), strict=True))
+    for parts in zip(*skeletons, strict=True):
+        gaps, *state = map(np.concatenate, zip(*parts, strict=True))
         times = np.cumsum(gaps, dtype=np.float64) * plan.time_unit
         flow = _Flow(dynamics)
         paths.append(ChainPath(times, tuple(state), flow, straight, plan.time_unit, _plan=plan))

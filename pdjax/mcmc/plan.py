@@ -1,4 +1,4 @@
-"""Put an estimator, a bound and a dynamics together, for a posterior in a given preconditioner."""
+"""Put an estimator, a bound and a dynamics together, for a posterior of a given geometry."""
 
 import contextlib
 import dataclasses
@@ -10,29 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 
 from pdjax.bounds import Uncertifiable, enclose
-from pdjax.core.checks import fits_in_memory
+from pdjax.core import devices
 from pdjax.geometry.mode import DENSE_LIMIT
-from pdjax.geometry.preconditioner import Preconditioner
-from pdjax.mcmc import family
-from pdjax.mcmc.auto_dynamics import (
-    ellipses_may_pay,
-    refreshment,
-    settled,
-    straight,
-    takes_noise,
-    time_scale,
-    usual_refresh,
-)
-from pdjax.mcmc.auto_estimator import affordable, ball_envelope, choose_estimator, joined
-from pdjax.mcmc.dynamics import Dynamics, along, is_boomerang
+from pdjax.geometry.preconditioner import Geometry, Preconditioner
+from pdjax.mcmc import auto_dynamics, auto_estimator, family
+from pdjax.mcmc.dynamics import Dynamics
+from pdjax.mcmc.flows import flow_of
 from pdjax.mcmc.options import Settings
-from pdjax.mcmc.rate_bounds.own import whitened_bound
-from pdjax.mcmc.rate_bounds.segment import segment_piece
+from pdjax.mcmc.rate_bounds.ball import EllipseBound, LineBound
+from pdjax.mcmc.rate_bounds.base import RateBound
+from pdjax.mcmc.rate_bounds.grid import GridBound
+from pdjax.mcmc.rate_bounds.own import own_bound
+from pdjax.mcmc.rate_bounds.segment import SegmentBound
 from pdjax.mcmc.sampler import Sampler
-from pdjax.mcmc.site import Site
-from pdjax.pdmp.clock import Bound
 from pdjax.subsampling import build
 from pdjax.subsampling.envelope import ladder
+from pdjax.subsampling.estimators import Estimator
 from pdjax.subsampling.options import Subsample
 from pdjax.subsampling.row_bounds import bound_chunk, bound_prior
 from pdjax.subsampling.row_table import RowTable
@@ -52,23 +45,46 @@ class Plan:
         time_scale: the process's time for a coordinate to move by about 1.
         time_unit: the user's time for one unit of the process's.
         kinked: whether the control variate is taken among kinks of the rows.
+        memo: what runs have learnt or placed on devices. It changes no draw.
     """
 
     posterior: Posterior
+    geometry: Geometry
     sampler: Sampler
     table: RowTable | None
-    estimator: Subsample | None
+    estimator: Subsample | Estimator | None
     blocker: str | None
     unproved: bool
     time_scale: float
     time_unit: float
     kinked: bool
+    memo: dict[Any, Any] = dataclasses.field(default_factory=dict)
 
     @property
     def proved(self) -> bool:
         """Whether the interpreter derived every bound, and so has read the whole density."""
-        derived = self.estimator is None or self.estimator.constants is None
-        return derived and self.sampler.bound in ("ball", "segment")
+        derived = self.estimator is None or self.estimator.proved
+        return derived and self.sampler.bound.name == "certified"
+
+    @property
+    def route(self) -> dict[str, Any]:
+        """What each "auto" chose."""
+        method, bound = self.sampler.dynamics.name, self.sampler.bound.name
+        estimator = "full" if self.estimator is None else self.estimator.kind
+        return {"method": method, "estimator": estimator, "bound": bound}
+
+    def tuned(self, **numbers: Any) -> "Plan":
+        """With new values for the sampler's `spacing`, `budget` or `refresh_rate`."""
+        for name, value in numbers.items():
+            numbers[name] = np.array(
+                value, np.int32 if name == "budget" else self.posterior.layout.dtype
+            )
+        return dataclasses.replace(self, sampler=self.sampler.replace(**numbers))
+
+
+def _has_ball_bound(dynamics: Dynamics) -> bool:
+    flow = flow_of(dynamics)
+    return flow.carries_gaussian or (flow.straight and dynamics.force is None)
 
 
 def _trace_bound(posterior: Posterior, built: build.Built, dynamics: Dynamics) -> None:
@@ -77,11 +93,11 @@ def _trace_bound(posterior: Posterior, built: build.Built, dynamics: Dynamics) -
     def trace(gradient: Any) -> Any:
         position = jnp.zeros_like(gradient.preconditioner.centre)
         one = jnp.ones((), position.dtype)
-        if dynamics.force is not None and not is_boomerang(dynamics) or not takes_noise(dynamics):
+        if not _has_ball_bound(dynamics):
             state = position, dynamics.velocity(jax.random.key(0), position)
-            return segment_piece(dynamics, gradient, 0.0, state, one)
+            return flow_of(dynamics).slopes(dynamics, gradient, state, one)
         rows, potential = posterior.rows, gradient.potential
-        parts = [enclose(lambda t: potential.prior(position + t), one[None], one)]
+        parts = [gradient.replace(exact_rows=None).enclose(lambda t: position + t, one[None], one)]
         if rows is not None and gradient.exact_rows is not None:
             parts.append(
                 enclose(lambda t: potential.row(position + t, rows.take(0)), one[None], one)
@@ -96,7 +112,8 @@ def _waste_at_centre(gradient: Any) -> jax.Array:
     position = jnp.zeros_like(gradient.preconditioner.centre)
     state = position, position + len(position) ** -0.5
     horizon = jnp.asarray(_SHORT, position.dtype)
-    return segment_piece(family.bouncy_particle(), gradient, 0.0, state, horizon).waste
+    sampler = Sampler(gradient, family.bouncy_particle(), bound := SegmentBound())
+    return bound.piece(sampler, state, horizon).waste
 
 
 def _check_recursion(built: build.Built) -> None:
@@ -123,117 +140,113 @@ def _may_jump(posterior: Posterior, preconditioner: Preconditioner, radii: np.nd
 def _check_size(size: int, settings: Settings) -> None:
     """Refuse the options whose bounds carry a slope for every pair of parameters, if too many."""
     dynamics = settings.dynamics or family.bouncy_particle()
-    shape = dynamics.flow, dynamics.force, dynamics.heading, dynamics.signed_rate
-    narrow = is_boomerang(dynamics) or shape == (None, None, None, along)
-    subsampled = isinstance(settings.estimator, Subsample)
-    if subsampled or settings.has_own_bound or not (narrow or settings.bound == "grid"):
+    wide = not flow_of(dynamics).is_narrow(dynamics) and settings.bound != "grid"
+    if wide or settings.has_own_bound or not isinstance(settings.estimator, str):
         remedy = "Leave `method`, `estimator` and `bound` at 'auto', which needs no matrix."
-        fits_in_memory(f"Bounds in all {size:,} directions", 64 * size**2, remedy)
+        devices.fits_in_memory(f"Bounds in all {size:,} directions", 64 * size**2, remedy)
 
 
-def make_plan(posterior: Posterior, site: Site, settings: Settings) -> Plan:
+def _certified_bound(
+    posterior: Posterior,
+    geometry: Geometry,
+    built: build.Built,
+    dynamics: Dynamics,
+    estimator: Subsample | Estimator | None,
+) -> tuple[build.Built, RateBound]:
+    """A bound from the balls where that is the cheaper, and else one along segments."""
+    carried, layout = flow_of(dynamics).carries_gaussian, posterior.layout
+    # The balls' envelopes know the Taylor terms, but not a surrogate of the user's.
+    known = isinstance(estimator, Subsample) or (estimator is None and geometry.gaussian)
+    if known and _has_ball_bound(dynamics) and layout.size <= DENSE_LIMIT:
+        radii = ladder(layout.size) + geometry.offset
+        ball = auto_estimator.ball_envelope(posterior, built, radii, 1.0 if carried else None)
+        if ball is not None:
+            refine = carried and estimator is not None and estimator.proved
+            built, envelope, weights = auto_estimator.joined(posterior, built, ball[0], refine)
+            envelope, slope = jax.tree.map(layout.dtype.type, (envelope, ball[1]))
+            return built, EllipseBound(envelope, weights) if carried else LineBound(envelope, slope)
+    _trace_bound(posterior, built, dynamics)
+    if estimator is None:
+        _check_recursion(built)
+    return built, SegmentBound()
+
+
+def make_plan(posterior: Posterior, geometry: Geometry, settings: Settings) -> Plan:
     """Resolve every "auto", from the model and its geometry, and never from the clock."""
-    size, dtype = posterior.layout.size, posterior.layout.dtype
-    preconditioner, radii = site.preconditioner.rounded(dtype), ladder(size) + site.offset
-    dynamics = settings.dynamics
-    bound: Any = settings.bound
-    subsampled = isinstance(settings.estimator, Subsample)
+    size, dtype, dynamics = posterior.layout.size, posterior.layout.dtype, settings.dynamics
+    preconditioner, radii = geometry.preconditioner.rounded(dtype), ladder(size) + geometry.offset
     _check_size(size, settings)
-    if dynamics is not None and subsampled and not takes_noise(dynamics):
+    if dynamics and not isinstance(settings.estimator, str) and not flow_of(dynamics).sweeps:
         raise ValueError(
-            "Subsampling needs straight lines or Boomerang's ellipses. Use estimator='full' "
-            "with a flow of your own."
+            "Subsampling needs straight lines, Boomerang's ellipses or a pdjax.mcmc.Flow that "
+            "defines `sweep`. Use estimator='full' with a plain function for a flow."
         )
     try:
-        built, estimator = choose_estimator(
-            posterior, site._replace(preconditioner=preconditioner), radii, settings
-        )
+        rounded = geometry._replace(preconditioner=preconditioner)
+        built, estimator = auto_estimator.choose_estimator(posterior, rounded, radii, settings)
     except Uncertifiable as error:
         raise ValueError(
             f"Subsampling needs bounds for the rows, and none can be certified: {error} Use "
             "estimator='full', or give your own with pdjax.Subsample(..., constants=...)."
         ) from error
 
-    unproved, blocker, ball = False, None, None
-    if settings.has_own_bound:
-        built, unproved = built._replace(noise=None), _may_jump(posterior, preconditioner, radii)
-    elif built.noise is not None:
-        assert built.switches is not None
-        kept, unproved = affordable(built.noise, built.switches, posterior.row_count, site)
-        built = built._replace(noise=kept)
-        if estimator is not None and estimator.constants is not None:
-            unproved = _may_jump(posterior, preconditioner, radii)
+    unproved, blocker, noise = False, None, None
+    if built.noise is not None and not settings.has_own_bound:
+        count = posterior.row_count
+        noise, unproved = auto_estimator.affordable(built.noise, built.switches, count, geometry)
+    if settings.has_own_bound or not (estimator is None or estimator.proved):
+        unproved = _may_jump(posterior, preconditioner, radii)
+    built = built._replace(noise=noise)
     if dynamics is None:
-        curved = ellipses_may_pay(site, estimator, settings)
-        dynamics = family.boomerang() if curved else straight(estimator, settings)
+        curved = auto_dynamics.ellipses_may_pay(geometry, estimator, settings)
+        dynamics = family.boomerang() if curved else auto_dynamics.straight(estimator, settings)
 
-    if not settings.has_own_bound and bound != "grid":
+    bound: RateBound = GridBound()
+    if settings.bound in ("auto", "certified"):
         try:
-            simple = is_boomerang(dynamics) or (dynamics.flow is None and dynamics.force is None)
-            if simple and size <= DENSE_LIMIT and (site.gaussian or estimator is not None):
-                slope = 1.0 if is_boomerang(dynamics) else None
-                ball = ball_envelope(posterior, built, radii, slope)
-            if ball is None:
-                _trace_bound(posterior, built, dynamics)
-                if estimator is None:
-                    _check_recursion(built)
-            bound = "segment" if ball is None else "ball"
+            built, bound = _certified_bound(posterior, geometry, built, dynamics, estimator)
         except Uncertifiable as error:
-            if bound == "certified":
+            if settings.bound == "certified":
                 raise
-            bound, blocker = "grid", error.operation
-    if settings.dynamics is None and is_boomerang(dynamics):
-        dynamics = settled(site, bound, estimator, settings)
+            blocker = error.operation
+    if settings.dynamics is None and flow_of(dynamics).carries_gaussian:
+        dynamics = auto_dynamics.settled(geometry, bound, estimator, settings)
 
-    unit = 1.0 if settings.whiten or is_boomerang(dynamics) else float(preconditioner.scale[0])
-    scale = time_scale(dynamics, size, dtype)
-    rate, period = refreshment(settings, dynamics, size, unit)
-    envelope, norm_weights = None if ball is None else ball[0], None
-    if envelope is not None:
-        refine = is_boomerang(dynamics) and estimator is not None and estimator.constants is None
-        built, envelope, norm_weights = joined(posterior, built, envelope, refine)
-    fixed = None
-    if settings.has_own_bound:
-        bound = convert = whitened_bound(bound, dynamics, unit)
-        if isinstance(settings.bound, Bound) and settings.bound.as_pieces(dtype).shape[1] == 1:
-            origin = jnp.zeros(size, dtype)
-            bound, fixed = "fixed", convert(preconditioner, origin, origin)
+    whitened = settings.whiten or flow_of(dynamics).carries_gaussian
+    unit = 1.0 if whitened else float(preconditioner.scale[0])
+    scale = auto_dynamics.time_scale(dynamics, size, dtype)
+    rate, period = auto_dynamics.refreshment(settings, dynamics, size, unit)
     sampler = Sampler(
         built.gradient,
         dynamics,
-        bound,
-        jax.tree.map(lambda leaf: leaf.astype(dtype), built.noise),
-        jax.tree.map(lambda leaf: leaf.astype(dtype), envelope),
-        dtype.type(0 if ball is None else ball[1]),
+        own_bound(settings.bound, unit, dtype) if settings.has_own_bound else bound,
+        jax.tree.map(dtype.type, built.noise),
         dtype.type(preconditioner.resolution(dtype) * math.sqrt(size)),
-        dtype.type(usual_refresh(dynamics, scale) if rate is None else rate),
+        dtype.type(auto_dynamics.usual_refresh(dynamics, scale) if rate is None else rate),
         dtype.type(period),
-        fixed,
-        norm_weights,
+        batch=0 if estimator is None else estimator.batch,
     )
     found = estimator, blocker, unproved, scale, unit, built.kinked
-    return Plan(posterior, sampler, built.table, *found)
+    return Plan(posterior, geometry, sampler, built.table, *found)
 
 
-def plan_near(posterior: Posterior, site: Site, settings: Settings) -> tuple[Site, Plan]:
+def plan_near(posterior: Posterior, geometry: Geometry, settings: Settings) -> Plan:
     """`make_plan`, with the centre moved a little if the rows have kinks around it.
 
     A mode often sits on kinks, where rounding picks each row's slope. The sum over the rows and
     the loop might pick differently, and then the control variate would not cancel.
     """
-    plan, preconditioner = make_plan(posterior, site, settings), site.preconditioner
+    plan, old = make_plan(posterior, geometry, settings), geometry.preconditioner
     if not plan.kinked:
-        return site, plan
+        return plan
     del plan
-    length = max(0.03, 4 * preconditioner.resolution(posterior.layout.dtype))
-    step = length * np.random.default_rng(0).standard_normal(len(preconditioner.centre))
-    site = site._replace(
-        preconditioner=preconditioner._replace(centre=preconditioner.to_free(step))
-    )
-    return site, make_plan(posterior, site, settings)
+    length = max(0.03, 4 * old.resolution(posterior.layout.dtype))
+    step = length * np.random.default_rng(0).standard_normal(len(old.centre))
+    new = old._replace(centre=old.to_free(step))
+    return make_plan(posterior, geometry._replace(preconditioner=new), settings)
 
 
 def refresh_is_tuned(plan: Plan, settings: Settings) -> bool:
     """Whether neither the user nor the dynamics has fixed the refresh rate."""
-    size = plan.posterior.layout.size
-    return refreshment(settings, plan.sampler.dynamics, size, plan.time_unit)[0] is None
+    size, dynamics = plan.posterior.layout.size, plan.sampler.dynamics
+    return auto_dynamics.refreshment(settings, dynamics, size, plan.time_unit)[0] is None

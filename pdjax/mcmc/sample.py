@@ -7,21 +7,21 @@ from typing import Any
 import jax
 import numpy as np
 
-from pdjax.core import checks, hosts
+from pdjax.core import checks, devices
 from pdjax.core.errors import warn
-from pdjax.geometry.preconditioner import Preconditioner
-from pdjax.geometry.probes import unreached_mode
 from pdjax.mcmc import dynamics as motion
+from pdjax.mcmc.diagnostics import SampleDiagnostics
 from pdjax.mcmc.options import Settings, check_settings
 from pdjax.mcmc.plan import Plan
-from pdjax.mcmc.result import Samples, begin, carry_on, wanted_draws
-from pdjax.mcmc.warmup import warm_up
-from pdjax.runs.limits import INTERRUPTED, Limits
-from pdjax.runs.progress import Progress
-from pdjax.subsampling.options import Subsample
+from pdjax.mcmc.result import Samples
+from pdjax.mcmc.run import ChainRun, wanted_draws
+from pdjax.mcmc.warmup import WarmUp
+from pdjax.runs.driver import Journal, drive
+from pdjax.runs.limits import Limits
+from pdjax.runs.setup import Setup, flatten_many, prepared
 from pdjax.subsampling.row_table import check_row_count
 from pdjax.targets.layout import as_arrays
-from pdjax.targets.posterior import Posterior, prepare
+from pdjax.targets.posterior import Posterior
 
 
 def _chain_starts(posterior: Posterior, chain_inits: Any, chains: int) -> np.ndarray:
@@ -29,17 +29,16 @@ def _chain_starts(posterior: Posterior, chain_inits: Any, chains: int) -> np.nda
     given = as_arrays(chain_inits, "chain_inits")
     leaves = jax.tree.leaves(given)
     if isinstance(given, list | tuple) and layout.structure != jax.tree.structure(given):
-        positions = list(given)
+        starts = np.array([layout.flatten(position, "chain_inits") for position in given])
     elif all(leaf.ndim and len(leaf) == chains for leaf in leaves):
-        positions = [jax.tree.map(lambda leaf, k=k: leaf[k], given) for k in range(chains)]
+        starts = flatten_many(layout, given, "chain_inits")
     else:
-        positions = []
-    if len(positions) != chains:
+        starts = np.zeros(0)
+    if len(starts) != chains:
         raise ValueError(
             f"`chain_inits` must hold one position for each of the {chains} `chains`: a list of "
             f"them, or a leading axis of that length. Got shapes {[a.shape for a in leaves]}."
         )
-    starts = np.stack([layout.flatten(position, "chain_inits") for position in positions])
     if not (finite := np.isfinite(posterior.values(starts))).all():
         raise ValueError(
             f"The log-density is not finite at `chain_inits` for chain {np.argmin(finite)}. Start "
@@ -70,16 +69,8 @@ def _check_plan(plan: Plan, settings: Settings) -> None:
         )
 
 
-def _check_reach(posterior: Posterior, preconditioner: Preconditioner, free: np.ndarray) -> None:
-    drawn = free.reshape(-1, posterior.layout.size)[:: 1 + free.size // 10**6]
-    with hosts.in_step("their draws", lambda: drawn):
-        rival = unreached_mode(posterior, preconditioner, drawn) if len(drawn) >= 100 else None
-    if rival is not None:
-        warn(
-            f"The density has another mode near {posterior.layout.describe(rival)}, which no chain "
-            "reached, so the draws leave its mass out. Extend the run, or start chains at each "
-            "mode with `chain_inits` to compare them."
-        )
+def _draws(draws: Any) -> int | None:
+    return None if draws is None else checks.count("draws", draws)
 
 
 @checks.known_options
@@ -107,21 +98,23 @@ def sample(
     checkpoint: Any = None,
     checkpoint_every: float = 60.0,
     progress: bool | None = None,
+    device: Any = "auto",
 ) -> Samples:
     """Draw from a posterior with a process whose stationary law is exactly that posterior.
 
     The density must be continuous and positive on the unconstrained space. Kinks are allowed.
-    Ctrl-C after warm-up returns the draws so far, with a warning.
+    Ctrl-C returns the draws so far, with a warning.
 
     Args:
         target: a `Model`, or a function from a position to its log-density.
         init: where the search for the mode starts: any pytree of arrays, in constrained values.
         key: a JAX key. It fixes the result.
         method: "zigzag", "bps", "boomerang", "reflection", "resample", "forward" or a `Dynamics`.
-        estimator: "full", "uniform", "weighted", "cv", "cv2", "hybrid" or a `Subsample`.
-        bound: "certified", "grid", or your own bound on the event rate: a number, or a function
-            from the flat unconstrained position and its velocity to a number or a `Bound`.
-            "auto" is certified where it can be, and else a grid, with a warning.
+        estimator: "full", "uniform", "weighted", "cv", "cv2", "hybrid", a `Subsample` or an
+            `Estimator`.
+        bound: "certified", "grid", or your own bound on the event rate: a `RateBound`, a number,
+            or a function from the flat unconstrained position and its velocity to a number or a
+            `Bound`. "auto" is certified where it can be, and else a grid, with a warning.
         chains, draws: how many chains, and how many draws from each: 1000 by default. With
             `target_ess` it is the most, and by default allows 100 draws for each effective one.
         constraints: a pytree prefix or partial dict of `positive`, `interval`, `ordered` and
@@ -136,17 +129,18 @@ def sample(
         keep_path: keep every event, as `result.paths`. Memory then grows with the events.
         max_steps: the most steps between two draws, past which the run fails.
         target_ess: stop once every parameter's bulk and tail ESS has reached this.
-        time_limit: stop after about this many seconds. Set-up counts, but is never cut short.
+        time_limit: stop after about this many seconds. If that is before the first draw, the
+            result has none, and `extend` goes on.
         checkpoint: a file to `save` to every `checkpoint_every` seconds, and at the end.
         progress: whether to show progress. By default, on terminals and in notebooks only.
+        device: a JAX device, a list of them, or "cpu", "gpu" or "tpu". "auto" is all of JAX's
+            default devices, but it leaves a few cheap chains to the CPU, which is the faster.
 
     Raises:
         SamplingError: if the run cannot be trusted. Its `partial` holds the draws so far.
     """
-    watch = Limits(target_ess, time_limit, checkpoint, checkpoint_every).for_new_run()
-    chains = checks.count("chains", chains)
-    draws = None if draws is None else checks.count("draws", draws)
-    key_data = np.asarray(jax.random.key_data(checks.as_key(key)))
+    watch = Limits(target_ess, time_limit, checkpoint, checkpoint_every, progress).for_new_run()
+    chains, draws, key = checks.count("chains", chains), _draws(draws), checks.as_key(key)
     settings = check_settings(
         method,
         estimator,
@@ -158,14 +152,16 @@ def sample(
         max_steps=max_steps,
         keep_path=keep_path,
     )
-    with Progress(progress) as shown:
-        posterior = prepare(target, init, constraints)
-        layout = posterior.layout
-        draws = wanted_draws(draws, (chains, 0, layout.size), watch)
+    placement = devices.place(device)
+    with watch.progress, devices.using(placement.setup):
+        posterior = prepared("sample", target, init, constraints, (key, chain_inits, centre))
+        layout, source = posterior.layout, posterior.source
+        # Too many draws are refused before the set-up, by a guess at where the chains will run.
+        likely = placement.for_loop(small=chains <= 64).loop
+        planned = wanted_draws(draws, (chains, 0, layout.size), watch, likely)
         if settings.estimator != "full":
             check_row_count(posterior.row_count)
-        source = posterior.source
-        if isinstance(settings.estimator, Subsample) and posterior.rows is None and source:
+        if not isinstance(settings.estimator, str) and posterior.rows is None and source:
             raise ValueError(
                 " ".join(["This target has no rows to draw. Use estimator='full'.", *source.notes])
             )
@@ -174,11 +170,12 @@ def sample(
         if centre is not None:
             settings = dataclasses.replace(settings, centre=layout.flatten(centre, "centre"))
         starts = chains if chain_inits is None else _chain_starts(posterior, chain_inits, chains)
-        with hosts.in_step("their key or target", lambda: (key_data, posterior.sketch())):
-            ready = warm_up(posterior, settings, np.random.default_rng(key_data), starts, shown)
-        _check_plan(ready.plan, settings)
-        result = carry_on(begin(settings, ready), draws, watch, shown)
-    result._warn()
-    if result.diagnostics.stopped != INTERRUPTED:
-        _check_reach(posterior, ready.site.preconditioner, result._free)
-    return result
+
+        def begin(once: Journal, watch: Limits) -> ChainRun:
+            rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+            plan, warm = WarmUp(posterior, settings, placement, rng, once, watch, planned)(starts)
+            _check_plan(plan, settings)
+            return ChainRun.begun(settings, plan, warm)
+
+        setup = Setup(posterior, placement, key, begin, _draws, SampleDiagnostics.blank(), chains)
+        return drive(setup, draws, watch)

@@ -10,29 +10,31 @@ from typing import Any
 import jax
 import numpy as np
 
-from pdjax.geometry.preconditioner import Preconditioner
+from pdjax.core.devices import Placement
+from pdjax.core.randomness import Stream
+from pdjax.geometry.preconditioner import Geometry, Preconditioner
 from pdjax.mcmc import family
-from pdjax.mcmc.chains import Chain, Pace, current_block, start_chain
+from pdjax.mcmc.chains import Chains, grouped, started
 from pdjax.mcmc.dynamics import Dynamics, move, signed_rates
 from pdjax.mcmc.options import Settings
 from pdjax.mcmc.plan import Plan, make_plan
-from pdjax.mcmc.site import Site
-from pdjax.mcmc.warmup import Ready
 from pdjax.pdmp.clock import Bound, checked_bound
-from pdjax.runs.storage import archive
+from pdjax.pdmp.thinning import Loop
+from pdjax.runs.storage.target import signature
+from pdjax.subsampling.estimators import Estimator
 from pdjax.subsampling.options import Subsample
 from pdjax.targets.posterior import Posterior
-from pdjax.tracing.hoist import digest
 
 _OWN = "own"
-# The names in a file, and the walker's fields that they fill.
+# The names in a file, and the fields that they fill. Renaming a field must not change a file.
 _CLOCKS = {
-    "until_draw": "until_tick",
+    "until_draw": "until_draw",
     "until_refresh": "until_refresh",
     "since_record": "since_record",
     "steps_since_draw": "steps",
     "status": "status",
 }
+_SETTINGS = "whiten", "centre", "refresh_rate", "spacing", "warmup", "max_steps", "keep_path"
 
 
 def _behaviour(dynamics: Dynamics, state: Any) -> np.ndarray:
@@ -73,8 +75,8 @@ def _dynamics(saved: dict[str, Any], given: Any, state: Any) -> Dynamics:
 
 
 def _pack_settings(settings: Settings) -> dict[str, Any]:
-    packed = {field.name: getattr(settings, field.name) for field in dataclasses.fields(settings)}
-    packed["method"] = "auto" if packed.pop("dynamics") is None else "given"
+    packed = {name: getattr(settings, name) for name in ("estimator", "bound", *_SETTINGS)}
+    packed["method"] = "auto" if settings.dynamics is None else "given"
     if isinstance(estimator := settings.estimator, Subsample):
         constants = estimator.constants
         if estimator.kind == "hybrid" and constants is not None:
@@ -83,116 +85,86 @@ def _pack_settings(settings: Settings) -> dict[str, Any]:
             constants = np.asarray(constants, float)
         packed["estimator"] = {"kind": estimator.kind, "batch": estimator.batch}
         packed["estimator"]["constants"] = constants
+    elif isinstance(estimator, Estimator):
+        packed["estimator"] = _OWN
     if settings.has_own_bound:
         packed["bound"] = settings.bound._asdict() if isinstance(settings.bound, Bound) else _OWN
     return packed
 
 
-def _settings(saved: dict[str, Any], dynamics: Dynamics, bound: Any) -> Settings:
-    known = {field.name for field in dataclasses.fields(Settings)}
-    found = {name: value for name, value in saved.items() if name in known}
-    if isinstance(saved["estimator"], dict):
-        found["estimator"] = Subsample(**saved["estimator"])
-    if saved["bound"] == _OWN:
-        if not callable(bound):
-            raise ValueError("This run has a bound of your own. Pass it to `load` as `bound=`.")
-        found["bound"] = checked_bound(bound)
-    elif bound is not None:
-        raise ValueError("This run's bound is saved with it. Leave `bound` out.")
-    elif isinstance(saved["bound"], dict):
-        found["bound"] = Bound(**saved["bound"])
+def _settings(saved: dict[str, Any], dynamics: Dynamics, given: dict[str, Any]) -> Settings:
+    found = {name: saved[name] for name in _SETTINGS}
+    for name, kind, valid in [
+        ("estimator", Subsample, isinstance(given["estimator"], Estimator)),
+        ("bound", Bound, callable(given["bound"])),
+    ]:
+        if saved[name] == _OWN and not valid:
+            raise ValueError(f"This run's {name} is your own. Pass it to `load` as `{name}=`.")
+        if saved[name] != _OWN and given[name] is not None:
+            raise ValueError(f"This run's {name} is saved with it. Leave `{name}` out.")
+        option = given[name] or saved[name]
+        found[name] = kind(**option) if isinstance(option, dict) else option
+    found["bound"] = checked_bound(found["bound"])
     return Settings(dynamics=None if saved["method"] == "auto" else dynamics, **found)
 
 
-def _signature(plan: Plan, chain: Chain) -> str:
+def _signature(plan: Plan, loop: Loop) -> str:
     """A digest of all that gives meaning to a chain's bound, and to its place in its stream."""
-    sampler = plan.sampler
-    gradient = jax.tree.leaves(sampler.gradient)
-    target = {
-        id(x) for x in jax.tree.leaves((plan.posterior.potential, sampler.gradient.exact_rows))
-    }
-    noise = current_block(plan, chain)
-    numbers = [x for x in gradient if id(x) not in target]
-    numbers += jax.tree.leaves((dataclasses.replace(sampler, gradient=None), noise))  # type: ignore[arg-type]
-    words = [
-        archive.release(),
-        _OWN if callable(sampler.bound) else sampler.bound,
-        plan.estimator and plan.estimator.kind,
-        jax.tree.structure(chain.walker),
-        [np.shape(leaf) for leaf in jax.tree.leaves(chain.walker)],
-    ]
-    return digest([np.frombuffer(str(words).encode(), np.uint8), *numbers])
+    gradient = plan.sampler.gradient.replace(potential=None, exact_rows=None)
+    words = np.random.default_rng(0).integers(2**32, size=(2**12, 2), dtype=np.uint32)
+    drawn = plan.table and plan.table.look_up(words, np.float32)
+    shapes = [leaf.shape for leaf in jax.tree.leaves(loop)]
+    about = plan.route, type(plan.sampler.bound).__name__, jax.tree.structure(loop), shapes
+    return signature(about, (plan.sampler.replace(gradient=gradient), drawn))
 
 
-def pack_chains(settings: Settings, ready: Ready) -> dict[str, Any]:
+def pack_chains(settings: Settings, plan: Plan, chains: Chains) -> dict[str, Any]:
     """All that the chains need to go on, apart from the target. Positions are whitened."""
-    plan, site, pace, chains = ready.plan, ready.site, ready.pace, ready.chains
+    loop, geometry, sampler = chains.fetched(), plan.geometry, plan.sampler
+    position, velocity = loop.state
     return {
         "settings": _pack_settings(settings),
-        "dynamics": _pack_dynamics(plan.sampler.dynamics, chains[0].walker.state),
-        "frame": {"centre": site.preconditioner.centre, "scale": site.preconditioner.scale},
-        "offset": float(site.offset),
-        "gaussian": bool(site.gaussian),
-        "refresh_rate": float(plan.sampler.refresh_rate),
-        "spacing": float(pace.spacing),
-        "max_steps": int(pace.budget),
-        "key": np.stack([chain.key for chain in chains]),
-        "block": [chain.block for chain in chains],
-        "position": np.stack([chain.walker.state[0] for chain in chains]),
-        "velocity": np.stack([chain.walker.state[1] for chain in chains]),
-        **{
-            name: np.stack([getattr(chain.walker, field) for chain in chains])
-            for name, field in _CLOCKS.items()
-        },
-        "of_plan": {
-            "signature": _signature(plan, chains[0]),
-            "cursor": [chain.cursor for chain in chains],
-            "outside": [bool(chain.outside) for chain in chains],
-            "walker": jax.tree.leaves(
-                jax.tree.map(lambda *parts: np.stack(parts), *(chain.walker for chain in chains))
-            ),
-        },
+        "dynamics": _pack_dynamics(sampler.dynamics, (position[0], velocity[0])),
+        "frame": {"centre": geometry.preconditioner.centre, "scale": geometry.preconditioner.scale},
+        "offset": float(geometry.offset),
+        "gaussian": bool(geometry.gaussian),
+        "slow_decay": bool(geometry.slow_decay),
+        "refresh_rate": float(sampler.refresh_rate),
+        "spacing": float(sampler.spacing),
+        "max_steps": int(sampler.budget),
+        "key": loop.stream.key,
+        "count": loop.stream.count,
+        "position": position,
+        "velocity": velocity,
+        **{name: getattr(loop, field) for name, field in _CLOCKS.items()},
+        "of_plan": {"signature": _signature(plan, loop), "state": jax.tree.leaves(loop)},
     }
-
-
-def saved_preconditioner(saved: dict[str, Any]) -> Preconditioner:
-    """The preconditioner in which the saved positions are whitened."""
-    return Preconditioner(saved["frame"]["centre"], saved["frame"]["scale"])
 
 
 def restore_chains(
-    saved: dict[str, Any], posterior: Posterior, method: Any, bound: Any
-) -> tuple[Settings, Ready, bool]:
-    """The settings, the chains, and whether they go on exactly as they would have."""
-    states = list(zip(saved["position"], saved["velocity"], strict=True))
-    dynamics = _dynamics(saved["dynamics"], method, states[0])
-    settings = _settings(saved["settings"], dynamics, bound)
-    site = Site(saved_preconditioner(saved), saved["offset"], saved["gaussian"])
-    plan = make_plan(posterior, site, settings)
+    saved: dict[str, Any], posterior: Posterior, given: dict[str, Any], placement: Placement
+) -> tuple[Settings, Plan, Chains, bool]:
+    """The settings, the plan, the chains, and whether they go on exactly as they would have."""
+    state = saved["position"], saved["velocity"]
+    dynamics = _dynamics(saved["dynamics"], given["method"], (state[0][0], state[1][0]))
+    settings = _settings(saved["settings"], dynamics, given)
+    preconditioner = Preconditioner(**saved["frame"])
+    found = saved["gaussian"], saved["slow_decay"], saved["offset"]
+    geometry = Geometry(preconditioner, preconditioner, *found)
+    plan = make_plan(posterior, geometry, settings)
     if plan.sampler.dynamics != dynamics:
         # "auto" now chooses otherwise, but the velocities belong to the old dynamics.
         settings = dataclasses.replace(settings, dynamics=dynamics)
-        plan = make_plan(posterior, site, settings)
-    rate = posterior.layout.dtype.type(saved["refresh_rate"])
-    plan = dataclasses.replace(plan, sampler=dataclasses.replace(plan.sampler, refresh_rate=rate))
-    pace = Pace(saved["spacing"], saved["max_steps"], settings.keep_path)
-    blank: Any = start_chain(plan, np.random.default_rng(0), states[0][0], pace).walker
-    chains = []
-    for number, state in enumerate(states):
-        clocks = {field: np.asarray(saved[name][number]) for name, field in _CLOCKS.items()}
-        walker = blank._replace(state=state, **clocks)
-        chains.append(Chain(saved["key"][number], walker, saved["block"][number]))
-    held = saved["of_plan"]
-    same = held["signature"] == _signature(plan, chains[0])
-    for number, chain in enumerate(chains):
-        if same:
-            leaves = (np.asarray(leaf[number]) for leaf in held["walker"])
-            chains[number] = chain._replace(
-                walker=jax.tree.unflatten(jax.tree.structure(blank), leaves),
-                cursor=held["cursor"][number],
-                outside=held["outside"][number],
-            )
-        else:
-            # The event clock has no memory, so a new bound and unused random numbers are exact.
-            chains[number] = chain._replace(block=chain.block + 1)
-    return settings, Ready(plan, site, pace, chains), same
+        plan = make_plan(posterior, geometry, settings)
+    plan = plan.tuned(
+        refresh_rate=saved["refresh_rate"], spacing=saved["spacing"], budget=saved["max_steps"]
+    )
+    # The event clock has no memory, so a new bound and unused random numbers are exact.
+    loop = started(plan, np.random.default_rng(0), state[0])._replace(
+        state=state,
+        stream=Stream(saved["key"], saved["count"]),
+        **{field: saved[name] for name, field in _CLOCKS.items()},
+    )
+    if same := saved["of_plan"]["signature"] == _signature(plan, loop):
+        loop = jax.tree.unflatten(jax.tree.structure(loop), saved["of_plan"]["state"])
+    return settings, plan, grouped(plan, loop, placement), same

@@ -1,99 +1,77 @@
 """Start the chains, and tune the preconditioner, the refresh rate and the spacing."""
 
+import collections
 import dataclasses
-from typing import Any, NamedTuple
+import itertools
+import math
+import time
 
 import jax
 import numpy as np
 
-from pdjax.core.errors import SamplingError
-from pdjax.core.status import explain
+from pdjax.core.devices import Placement
+from pdjax.core.errors import warn
 from pdjax.geometry import adaptation
 from pdjax.geometry.derivatives import check_derivatives
 from pdjax.geometry.mode import DENSE_LIMIT, check_resolution, laplace
-from pdjax.geometry.preconditioner import Preconditioner
+from pdjax.geometry.preconditioner import Geometry
 from pdjax.mcmc.auto_dynamics import QUARTER_TURN, usual_refresh
-from pdjax.mcmc.chains import Chain, Leg, Pace, advance_all, start_chain
-from pdjax.mcmc.dynamics import is_boomerang
+from pdjax.mcmc.chains import Chains, advance, failure, grouped, started
 from pdjax.mcmc.family import bouncy_particle
+from pdjax.mcmc.flows import flow_of
+from pdjax.mcmc.group import Advanced
 from pdjax.mcmc.options import Settings
 from pdjax.mcmc.plan import Plan, make_plan, plan_near, refresh_is_tuned
-from pdjax.mcmc.site import Site
-from pdjax.runs.progress import Progress
+from pdjax.mcmc.rate_bounds.ball import BallBound, EllipseBound
+from pdjax.mcmc.run import cost
+from pdjax.runs.driver import Journal
+from pdjax.runs.limits import Limits
 from pdjax.subsampling.envelope import ladder
 from pdjax.subsampling.gradient import Gradient
 from pdjax.targets.posterior import Posterior
 
+# None of these bears on exactness: adaptation ends before the first kept draw.
 _WINDOWS = [25, 50, 100, 200, 200, 200, 200, 200]  # draws in each of four chains
 _GAUSSIAN_WINDOWS = [100, 100, 200, 200, 200, 200]
 # The least time between draws, in time scales, and the correlation allowed between them. Near
 # its own Gaussian, Boomerang has no slow component that a correlation at lag one would hide.
 _SPACING = 3.5, 0.12
 _CARRIED_SPACING = 2.2, 0.2
-_MOST_STRETCH = 64.0
+_MOST_SPACING = 64.0
 _BATCH = 32
-_APPROACH_ROUNDS = 12
+_DOUBLINGS = 12
+_PILOT = 64  # chains, which tune for all
+_TALL, _PASSES = 10_000, 4  # rows, and the passes over them in a draw of a tuned full-data sampler
 
 
-class Ready(NamedTuple):
-    """Chains at the end of warm-up, with the frozen sampler."""
-
-    plan: Plan
-    site: Site
-    pace: Pace
-    chains: list[Chain]
-
-
-def failure(plan: Plan, legs: list[Leg], stage: str) -> SamplingError | None:
-    """The error for the first chain that failed, if any did."""
-    for number, leg in enumerate(legs):
-        if status := int(leg.chain.walker.status):
-            free = plan.sampler.gradient.preconditioner.to_free(leg.chain.walker.state[0])
-            where = plan.posterior.layout.describe(free)
-            return SamplingError(f"Chain {number} failed {stage} at {where}: {explain(status)}.")
-    return None
-
-
-def _first_site(posterior: Posterior, settings: Settings) -> tuple[Site, Preconditioner]:
-    """Where to make the first plan, and the preconditioner that describes the posterior's bulk."""
+def _first_geometry(posterior: Posterior, settings: Settings) -> Geometry:
     found = laplace(posterior)
-    preconditioner, spread = (
-        adaptation.simplified(found.preconditioner),
-        found.preconditioner.deviations(),
-    )
+    scale, spread = adaptation.simplified(found.bulk).scale, found.bulk.deviations()
     if settings.whiten == "dense":
-        preconditioner = found.preconditioner
+        scale = found.bulk.scale
     elif settings.whiten == "diagonal":
-        preconditioner = Preconditioner(preconditioner.centre, spread)
+        scale = spread
     elif not settings.whiten:
         # One scale for all the axes changes only the unit of time.
-        widest = (
-            np.linalg.norm(preconditioner.scale, 2)
-            if preconditioner.scale.ndim == 2
-            else spread.max()
-        )
-        preconditioner = Preconditioner(preconditioner.centre, np.full(len(spread), widest))
-    offset = 0.0
-    if settings.centre is not None:
-        offset = float(np.linalg.norm(preconditioner.to_whitened(settings.centre)))
-        preconditioner = preconditioner._replace(centre=settings.centre)
-    return Site(preconditioner, offset, found.gaussian, found.slow_decay), found.preconditioner
+        scale = np.full(len(spread), np.linalg.norm(scale, 2) if scale.ndim == 2 else spread.max())
+    return found.moved(settings.centre, scale)
 
 
-def _dispersed(
-    posterior: Posterior, bulk: Preconditioner, count: int, rng: Any, gaussian: bool
-) -> Any:
+def _dispersed(posterior: Posterior, geometry: Geometry, steps: np.ndarray) -> np.ndarray:
     """Free positions that are spread wider than the posterior, but not absurdly unlikely."""
-    size = posterior.layout.size
-    steps = 1.5 * rng.standard_normal((count, size))
+    size, bulk, steps = posterior.layout.size, geometry.bulk, 1.5 * steps
     steps *= np.minimum(1, (np.sqrt(size) + 2.5) / np.linalg.norm(steps, axis=1, keepdims=True))
-    for _ in range(0 if gaussian else 30):
+    if geometry.gaussian:
+        return bulk.to_free(steps)
+    # Each is checked on all the rows, so many chains share their starts.
+    count, steps = len(steps), steps[:_PILOT]
+    for _ in range(30):
         values = posterior.values(bulk.to_free(np.concatenate([0 * steps[:1], steps])))
         unlikely = ~(np.abs(values[1:] - values[0]) < 20 + 3 * size)
         if not unlikely.any():
             break
         steps[unlikely] /= 2
-    return bulk.to_free(steps)
+    return bulk.to_free(np.resize(steps, (count, size)))
 
 
 @jax.jit
@@ -103,34 +81,35 @@ def _gradients(gradient: Gradient, positions: jax.Array) -> jax.Array:
 
 def _refit(plan: Plan, draws: np.ndarray, settings: Settings) -> adaptation.Refit:
     gradient, size = plan.sampler.gradient, draws.shape[-1]
-    draws, gradients = draws.reshape(-1, size), None
+    draws = plan.sampler.preconditioner.to_whitened(draws.reshape(-1, size))
+    gradients = None
     if plan.estimator is None:
-        padded = np.resize(draws, (-(-len(draws) // _BATCH), _BATCH, size))
+        padded = np.resize(
+            draws.astype(plan.posterior.layout.dtype), (-(-len(draws) // _BATCH), _BATCH, size)
+        )
         gradient = jax.device_put(gradient)
         gradients = np.concatenate([_gradients(gradient, part) for part in padded])[: len(draws)]
         gradients = np.nan_to_num(gradients).astype(np.float64)
     dense = settings.whiten != "diagonal" and size <= DENSE_LIMIT
-    return adaptation.refit(
-        plan.sampler.gradient.preconditioner, draws.astype(np.float64), gradients, dense
-    )
+    return adaptation.refit(plan.sampler.preconditioner, draws, gradients, dense)
 
 
 def _aim(plan: Plan) -> tuple[float, float]:
-    carried = plan.sampler.bound == "ball" and is_boomerang(plan.sampler.dynamics)
-    return _CARRIED_SPACING if carried else _SPACING
+    return _CARRIED_SPACING if isinstance(plan.sampler.bound, EllipseBound) else _SPACING
 
 
-def _pace(plan: Plan, settings: Settings, stretch: float) -> Pace:
-    spacing = _aim(plan)[0] * plan.time_scale * stretch
+def _spaced(plan: Plan, settings: Settings, factor: float) -> Plan:
+    """The plan with `factor` times the least spacing, and a budget of steps to match."""
+    spacing = _aim(plan)[0] * plan.time_scale * factor
     if plan.sampler.dynamics.refresh_period == QUARTER_TURN:
         # Draws are least correlated if they fall on the refreshments.
-        spacing = QUARTER_TURN * int(stretch + 0.7)
+        spacing = QUARTER_TURN * int(factor + 0.7)
     if settings.spacing is not None:
         spacing = settings.spacing / plan.time_unit
     # Steps that read a few rows are about a hundred times cheaper than the others.
     cheap = plan.estimator is not None or settings.has_own_bound
     budget = (2 * 10**7 if cheap else 10**6) * max(1.0, spacing / (100 * plan.time_scale))
-    return Pace(spacing, int(min(settings.max_steps or budget, 2**31 - 1)))
+    return plan.tuned(spacing=spacing, budget=min(settings.max_steps or budget, 2**31 - 1))
 
 
 def _schedule(settings: Settings, gaussian: bool, chains: int) -> list[int]:
@@ -142,122 +121,139 @@ def _schedule(settings: Settings, gaussian: bool, chains: int) -> list[int]:
     return [int(length) for length in np.diff([0, *ends, settings.warmup]) if length]
 
 
-def _brought_in(
-    posterior: Posterior, site: Site, settings: Settings, rng: Any, starts: np.ndarray
-) -> np.ndarray:
-    """Starts within the bulk, reached along straight lines.
+def _last(plan: Plan, chains: Chains) -> np.ndarray:
+    return plan.sampler.preconditioner.to_free(chains.fetched().state[0])
 
-    Far out in a tail that is heavier than its Gaussian, Boomerang bounces on the spot.
+
+def _piloted(plan: Plan, chains: Chains, draws: int) -> tuple[Advanced, float]:
+    """`advance`, with the pilot's draws alone, and the seconds that it took."""
+    began, found = time.monotonic(), advance(plan, chains, draws)
+    if error := failure(plan, found, "in warm-up"):
+        raise error
+    return found._replace(draws=np.array(found.draws[:_PILOT])), time.monotonic() - began
+
+
+@dataclasses.dataclass
+class WarmUp:
+    """Windows of draws, until the geometry fits and successive draws are nearly independent.
+
+    `draws` is how many are to follow in each chain, for the forecast of the time.
     """
-    preconditioner, edge = site.preconditioner, ladder(posterior.layout.size)[2] + site.offset
-    if (
-        settings.has_own_bound
-        or np.linalg.norm(preconditioner.to_whitened(starts), axis=1).max() < edge
-    ):
+
+    posterior: Posterior
+    settings: Settings
+    placement: Placement
+    rng: np.random.Generator
+    once: Journal
+    watch: Limits
+    draws: int
+    wasteful: bool = False
+
+    def _started(self, plan: Plan, free: np.ndarray) -> Chains:
+        loop = started(plan, self.rng, plan.sampler.preconditioner.to_whitened(free))
+        return grouped(plan, loop, self.placement)
+
+    def _brought_in(self, geometry: Geometry, starts: np.ndarray) -> np.ndarray:
+        """Starts within the bulk, reached along straight lines.
+
+        Far out in a tail that is heavier than its Gaussian, Boomerang bounces on the spot.
+        """
+        edge = ladder(self.posterior.layout.size)[2] + geometry.offset
+
+        def inside(free: np.ndarray) -> bool:
+            return np.linalg.norm(geometry.preconditioner.to_whitened(free), axis=1).max() < edge
+
+        if self.settings.has_own_bound or inside(starts):
+            return starts
+        straight = dataclasses.replace(self.settings, dynamics=bouncy_particle(), estimator="full")
+        plan = self.once(make_plan, self.posterior, geometry._replace(gaussian=False), straight)
+        chains = self._started(plan := _spaced(plan, straight, 1.0), starts)
+        for doubling in range(_DOUBLINGS):
+            chains = self.once(_piloted, plan, chains, 2**doubling)[0].chains
+            if inside(starts := _last(plan, chains)):
+                break
         return starts
-    straight = dataclasses.replace(settings, dynamics=bouncy_particle(), estimator="full")
-    plan = make_plan(posterior, site._replace(gaussian=False), straight)
-    preconditioner, pace = plan.sampler.gradient.preconditioner, _pace(plan, straight, 1.0)
-    chains = [
-        start_chain(plan, rng, position, pace) for position in preconditioner.to_whitened(starts)
-    ]
-    for doubling in range(_APPROACH_ROUNDS):
-        legs = advance_all(plan, chains, 2**doubling, pace)
-        if error := failure(plan, legs, "in warm-up"):
-            raise error
-        chains, ends = [leg.chain for leg in legs], np.stack([leg.draws[-1] for leg in legs])
-        if np.linalg.norm(ends, axis=1).max() < edge:
-            break
-    return preconditioner.to_free(ends)
 
-
-def warm_up(
-    posterior: Posterior,
-    settings: Settings,
-    rng: np.random.Generator,
-    starts: np.ndarray | int,
-    progress: Progress,
-) -> Ready:
-    """Run windows of draws until the geometry fits and successive draws are nearly independent.
-
-    `starts` is the free position of each chain, or just their number.
-    """
-    progress.update("finding the mode")
-    site, bulk = _first_site(posterior, settings)
-    if isinstance(starts, int):
-        starts = np.asarray(_dispersed(posterior, bulk, starts, rng, site.gaussian))
-    progress.update("proving bounds")
-    (site, plan), stretch = plan_near(posterior, site, settings), 1.0
-    if not plan.proved:
-        check_derivatives(posterior, bulk, 1)
-    pace = _pace(plan, settings, stretch)
-    if is_boomerang(plan.sampler.dynamics) and settings.warmup != 0:
-        starts = _brought_in(posterior, site, settings, rng, starts)
-
-    def started(free: Any) -> list[Chain]:
-        whitened = plan.sampler.gradient.preconditioner.to_whitened(free)
-        return [start_chain(plan, rng, position, pace) for position in whitened]
-
-    chains, windows = started(starts), _schedule(settings, site.gaussian, len(starts))
-    movable, least = bool(settings.whiten) and settings.centre is None, 1 if site.gaussian else 4
-    for number, length in enumerate(windows):
-        progress.update("warming up", number, len(windows))
-        legs = advance_all(plan, chains, length, pace)
-        if error := failure(plan, legs, "in warm-up"):
-            raise error
-        chains = [leg.chain for leg in legs]
-        if length < 20:
-            continue
-        preconditioner = plan.sampler.gradient.preconditioner
-        draws = np.stack([leg.draws for leg in legs])[:, length // 5 :]
-        factor = 1.0
-        if settings.spacing is None:
-            factor = adaptation.spacing_factor(preconditioner.to_free(draws), _aim(plan)[1])
-        settled = factor < 1.15 or stretch >= _MOST_STRETCH
-        # A preconditioner that Newton's method and the bounds both vouch for needs no check.
-        trusted = plan.sampler.bound == "ball" and site.gaussian
-        if movable and not trusted and number < len(windows) - 1:
-            better = _refit(plan, draws, settings)
-            # New bounds for the rows take passes over the data, so only a poor fit earns them.
-            if better.change > (0.2 if plan.estimator is None else 0.8):
-                check_resolution(posterior, better.preconditioner)
-                site = Site(better.preconditioner, 0.0, False, site.slow_decay)
-                site, plan = plan_near(posterior, site, settings)
-                # A preconditioner fitted to the chains' own draws leaves them atypical of it for a
-                # while.
-                settled &= posterior.layout.size <= adaptation.MANY
-                if better.change > 0.8:
-                    # The slow mixing so far was the old preconditioner's.
-                    factor, settled = (
-                        (1 / min(stretch, 2) if stretch > 4 else min(factor, 1.5)),
-                        False,
-                    )
-        if refresh_is_tuned(plan, settings) and not trusted:
-            whitened = plan.sampler.gradient.preconditioner.to_whitened(
-                preconditioner.to_free(draws)
+    def _window(
+        self, plan: Plan, chains: Chains, length: int, done: int, total: int
+    ) -> tuple[Chains, np.ndarray]:
+        """The chains after a window, and the pilot's free draws after its first fifth."""
+        self.watch.progress.route = ", ".join(plan.route.values())
+        ends = sorted({math.ceil(share * length) for share in (0, 0.2, 0.3, 0.5, 1)})
+        parts, counts, left = [], collections.Counter[str](), math.inf
+        for first, end in itertools.pairwise(ends):
+            self.watch.progress.update(
+                "warming up", (done + first) / total, min(left, self.watch.left)
             )
-            width = np.clip(whitened.std(axis=(0, 1)).max(), 0.5, 16)
-            usual = usual_refresh(plan.sampler.dynamics, plan.time_scale * width)
-            rate = posterior.layout.dtype.type(usual)
-            plan = dataclasses.replace(
-                plan, sampler=dataclasses.replace(plan.sampler, refresh_rate=rate)
-            )
-        stretch = min(stretch * factor, _MOST_STRETCH)
-        pace = _pace(plan, settings, stretch)
-        if plan.sampler.gradient.preconditioner is not preconditioner:
-            chains = started(preconditioner.to_free(draws[:, -1]))
-        if settled and settings.warmup is None and number + 1 >= least:
-            break
-    return Ready(plan, site, pace._replace(skeleton=settings.keep_path), _on_pace(chains, pace))
+            found, seconds = self.once(_piloted, plan, chains, end - first)
+            chains, parts = found.chains, [*parts, found.draws]
+            if first:  # the first part may compile, and starts far out
+                counts += found.counts
+                reason = cost(plan, counts, count := (end - ends[1]) * chains.number)
+                before, left = left, seconds / (end - first) * (total - done - end + self.draws)
+                self._check_rows(counts["rows_read"] / count if count >= 24 else 0, reason)
+                self.watch.forecast(min(before, left) if before < math.inf else 0, reason)
+        return chains, np.concatenate(parts, axis=1, dtype=np.float64)[:, length // 5 :]
 
+    def _check_rows(self, rows_read: float, reason: str) -> None:
+        asked = self.settings.estimator == "full" or self.settings.has_own_bound
+        tall = self.posterior.row_count >= _TALL and self.settings.spacing is None
+        if tall and not (asked or self.wasteful) and rows_read > _PASSES * self.posterior.row_count:
+            self.wasteful = True
+            warn(f"This run reads more rows than a full-data sampler would. {reason}")
 
-def _on_pace(chains: list[Chain], pace: Pace) -> list[Chain]:
-    """The chains with a whole spacing to go until their next draw."""
-    return [
-        chain._replace(
-            walker=chain.walker._replace(
-                until_tick=np.asarray(pace.spacing, chain.walker.until_tick.dtype)
-            )
-        )
-        for chain in chains
-    ]
+    def __call__(self, starts: np.ndarray | int) -> tuple[Plan, Chains]:
+        """The frozen plan and its chains. `starts` is each one's free position, or their number."""
+        posterior, settings, once = self.posterior, self.settings, self.once
+        self.watch.progress.update("finding the mode", None, self.watch.left)
+        geometry = once(_first_geometry, posterior, settings)
+        if isinstance(starts, int):
+            steps = self.rng.standard_normal((starts, posterior.layout.size))
+            starts = np.asarray(once(_dispersed, posterior, geometry, steps))
+        self.watch.progress.update("proving bounds", None, self.watch.left)
+        plan, spacing = _spaced(once(plan_near, posterior, geometry, settings), settings, 1), 1.0
+        if not plan.proved:
+            once(check_derivatives, posterior, geometry.bulk, 1)
+        if flow_of(plan.sampler.dynamics).carries_gaussian and settings.warmup != 0:
+            starts = self._brought_in(plan.geometry, starts)
+
+        chains = self._started(plan, starts)
+        windows = _schedule(settings, geometry.gaussian, chains.number)
+        movable = bool(settings.whiten) and settings.centre is None
+        least = len(windows) if settings.warmup is not None else 1 if geometry.gaussian else 4
+        for number, length in enumerate(windows):
+            done, total = sum(windows[:number]), sum(windows[: max(least, number + 1)])
+            chains, draws = self._window(plan, chains, length, done, total)
+            if length < 20:
+                continue
+            old, factor = plan, 1.0
+            if settings.spacing is None:
+                factor = adaptation.spacing_factor(draws, _aim(plan)[1])
+            settled = factor < 1.15 or spacing >= _MOST_SPACING
+            # A geometry that Newton's method and the bounds both vouch for needs no check.
+            trusted = isinstance(plan.sampler.bound, BallBound) and plan.geometry.gaussian
+            if movable and not trusted and number < len(windows) - 1:
+                better = once(_refit, plan, draws, settings)
+                # New bounds for the rows take passes over the data, so only a poor fit earns them.
+                if better.change > (0.2 if plan.estimator is None else 0.8):
+                    check_resolution(posterior, fitted := better.preconditioner)
+                    refitted = Geometry(fitted, fitted, False, geometry.slow_decay)
+                    plan = once(plan_near, posterior, refitted, settings)
+                    # A fit to the chains' own draws leaves them atypical of it for a while.
+                    settled &= posterior.layout.size <= adaptation.MANY
+                    if better.change > 0.8:
+                        # The slow mixing so far was the old geometry's.
+                        factor, settled = 1 / 2 if spacing > 4 else min(factor, 1.5), False
+            if refresh_is_tuned(plan, settings) and not trusted:
+                width = plan.sampler.preconditioner.to_whitened(draws).std(axis=(0, 1)).max()
+                crossing = plan.time_scale * np.clip(width, 0.5, 16)
+                plan = plan.tuned(refresh_rate=usual_refresh(plan.sampler.dynamics, crossing))
+            spacing = min(spacing * factor, _MOST_SPACING)
+            plan = _spaced(plan, settings, spacing)
+            if plan.geometry is not old.geometry:
+                chains = self._started(plan, _last(old, chains))
+            if settled and number + 1 >= least:
+                break
+        whole = np.full(chains.group_size, plan.sampler.spacing)
+        groups = tuple(group._replace(until_draw=whole) for group in chains.groups)
+        return plan, chains._replace(groups=groups)

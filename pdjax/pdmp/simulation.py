@@ -18,7 +18,7 @@ from pdjax.pdmp import thinning
 from pdjax.pdmp.path import Path
 from pdjax.pdmp.process import Process, own_bound, rules, settle
 
-_BLOCK = 2**12
+_STEPS = 2**12  # in one call of the loop
 _HOPELESS = 1000  # times the budget that the present pace would need
 
 _CAUSES = {
@@ -48,20 +48,22 @@ class Simulated(Path):
     diagnostics: dict[str, Any] = dataclasses.field(default_factory=dict)
 
 
-_noise = jax.jit(
-    lambda key, block, dtype: thinning.draw_noise(jax.random.fold_in(key, block), _BLOCK, dtype),
-    static_argnums=2,
-)
+def _run(process: Process, how: str, capacity: int, longest: Any, loop: thinning.Loop) -> Any:
+    skeleton = thinning.empty((loop.since_record, loop.state), capacity)
+    return thinning.run(
+        rules(process, how, longest),
+        thinning.Ran(loop, thinning.empty((), 1), skeleton),
+        lambda stream, _: thinning.draw_noise(stream, longest.dtype),
+        spacing=1.0,
+        draws=1,
+        steps=_STEPS,
+        budget=2**31 - 1,
+    )
 
 
-def _run(process: Process, how: str, capacity: int, longest: Any, *args: Any) -> thinning.Ran:
-    options = {"spacing": 1.0, "ticks": 1, "budget": 2**31 - 1, "capacity": capacity}
-    return thinning.run(rules(process, how, longest), *args, **options, skeleton=True)  # type: ignore[arg-type]
-
-
-def _program(process: Process, capacity: int, state: Any, time: float, noise: Any) -> Any:
-    """How events are found, the compiled loop, and a walker at the start."""
-    dtype, pieces = noise.uniform.dtype, 1
+def _program(process: Process, capacity: int, state: Any, time: float, key: Any, dtype: Any) -> Any:
+    """How events are found, the compiled loop, and its state at the start."""
+    words, pieces = jax.random.bits(key, (2,), jnp.uint32), 1
     how = process.bound if isinstance(process.bound, str) else "user"
     how = how if process.invert is None else "inversion"
     if how == "user":
@@ -69,9 +71,11 @@ def _program(process: Process, capacity: int, state: Any, time: float, noise: An
 
     def build(how: str) -> Any:
         longest = dtype.type(min(time, process.horizon or (1.0 if how == "grid" else time)))
-        walker = thinning.start(state, min(longest, dtype.type(1)), time, np.inf, dtype, pieces)
-        program = compiled(_run, (process, how, capacity), longest, walker, noise, np.int32(0))
-        return how, functools.partial(program, longest), walker
+        loop = thinning.start(
+            state, min(longest, dtype.type(1)), words, time, np.inf, dtype, pieces
+        )
+        program = compiled(_run, (process, how, capacity), longest, loop)
+        return how, functools.partial(program, longest), loop
 
     try:
         return build("certified" if how == "auto" else how)
@@ -145,25 +149,21 @@ def simulate(
     state, dtype = settle(process, state)
     state = jax.device_get(state)
     width = sum(leaf.nbytes for leaf in jax.tree.leaves(state))
-    capacity = int(np.clip(2**20 // width, 16, _BLOCK // 2))
-    noise, cursor, steps = _noise(key, 0, dtype), 0, 0
-    how, program, walker = _program(process, capacity, state, time, noise)
+    capacity = int(np.clip(2**20 // width, 16, _STEPS // 2))
+    how, program, loop = _program(process, capacity, state, time, key, dtype)
     times, kept = [np.zeros(1)], [jax.tree.map(lambda leaf: leaf[None], state)]
     counts: collections.Counter[str] = collections.Counter(proposals=0, events=0, violations=0)
-    now, cause, ended = 0.0, None, False
+    now, steps, cause, ended = 0.0, 0, None, False
     while not ended and cause is None:
         # The host keeps the clock in float64, and the loop sees only what is left of it.
         left = dtype.type(max(time - now, 0))
-        walker = walker._replace(until_tick=left, since_record=dtype.type(0), steps=np.int32(0))
-        ran = jax.device_get(program(walker, noise, np.int32(cursor)))
-        walker, ended, taken = ran.walker, bool(ran.ticks), int(ran.cursor) - cursor
-        filled, states, gaps, _ = ran.records
+        loop = loop._replace(until_draw=left, since_record=dtype.type(0), steps=np.int32(0))
+        loop, made, (filled, (gaps, states)), counted = jax.device_get(program(loop))
+        ended, taken = bool(made.filled), int(counted.steps)
         states = jax.tree.map(lambda leaf, end=filled: leaf[:end].copy(), states)
-        clock = np.cumsum(np.append(gaps[:filled], walker.since_record), dtype=np.float64)
-        counts.update({name: int(getattr(ran.counts, name)) for name in counts})
-        steps, cursor = steps + taken, int(ran.cursor) % _BLOCK
-        if cursor == 0:
-            noise = _noise(key, steps // _BLOCK, dtype)
+        clock = np.cumsum(np.append(gaps[:filled], loop.since_record), dtype=np.float64)
+        counts.update({name: int(getattr(counted, name)) for name in counts})
+        steps += taken
         if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(states)):
             cause = _CAUSES[Status.NOT_FINITE]
             break
@@ -171,9 +171,9 @@ def simulate(
             times.append(np.minimum(now + clock[:-1], time))
             kept.append(states)
         now += clock[-1]
-        hopeless = steps > 32 * _BLOCK and (time - now) * taken > _HOPELESS * max_steps * clock[-1]
-        if walker.status:
-            cause = _CAUSES[Status(int(walker.status))]
+        hopeless = steps > 32 * _STEPS and (time - now) * taken > _HOPELESS * max_steps * clock[-1]
+        if loop.status:
+            cause = _CAUSES[Status(int(loop.status))]
         elif not ended and (steps >= max_steps or hopeless):
             cause = _CAUSES[Status.OUT_OF_BUDGET]
         elif not ended and 2 * (width + 8) * counts["events"] > checks.memory_limit():
@@ -190,7 +190,7 @@ def simulate(
         diagnostics={"method": how, **counts},
     )
     if cause is not None:
-        where = jax.tree.map(lambda leaf: np.array2string(leaf, threshold=12), walker.state)
+        where = jax.tree.map(lambda leaf: np.array2string(leaf, threshold=12), loop.state)
         message = f"The process failed near time {start_time + now:g}, at {where}: {cause}."
         raise SamplingError(message, path if path.duration > 0 else None)
     _review(process, path, dtype)

@@ -1,8 +1,8 @@
 """The thinning loop, which every process and sampler runs on.
 
 One step flows to the earliest of: a proposed event, the end of the bound, a timed refreshment,
-and the next tick of an evenly spaced clock. All times are relative, so a long run loses no
-precision. Random numbers, and rows of data, arrive in blocks that are drawn ahead of the loop.
+and the time for the next draw. All times are relative, so a long run loses no precision. A step
+has a fixed shape and no loop of its own, so any number of lanes can take it together.
 """
 
 import math
@@ -12,9 +12,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from pdjax.core import randomness
+from pdjax.core import lanes, randomness
+from pdjax.core.randomness import Stream
 from pdjax.core.status import Status, flag
 from pdjax.pdmp.clock import Bound, first_arrival
+
+_PATIENCE = 64  # steps of the other lanes, for which one that needs the outer rules may wait
 
 
 class Rules(NamedTuple):
@@ -22,14 +25,15 @@ class Rules(NamedTuple):
 
     Attributes:
         flow: (state, time) to the state that much later.
-        rate: (state, data) to the event rate, and anything that `jump` needs. `data` is this
-            step's share of the block's.
+        rate: (state, data) to the event rate, and anything that `jump` needs. `data` is that
+            of this step's `Noise`.
         jump: (key, state, what `rate` gave) to the new state.
         bound: (state, memory) to a `Bound` on the rate, the new memory and a status. It is kept
             until a jump or its horizon. A horizon of 0 asks for another try.
         invert: in place of `bound`, (state, Exp(1) draw) to the exact time of the next event.
         refresh: (key, state) to a new state, at `refresh_rate` and every `refresh_period`.
-        pause: from a state to whether the loop must return, as these rules no longer hold.
+        leaves: from a state to whether it is time for the process's other set of rules.
+        outer: which of the two sets this is.
         strict: whether a rate above its bound is a failure, or is only counted.
         tolerance: by how much a rate may pass its bound through rounding alone.
     """
@@ -42,14 +46,16 @@ class Rules(NamedTuple):
     refresh: Callable[[jax.Array, Any], Any] | None = None
     refresh_rate: Any = 0.0
     refresh_period: Any = math.inf
-    pause: Callable[[Any], jax.Array] | None = None
+    leaves: Callable[[Any], jax.Array] | None = None
+    outer: bool = False
     strict: bool = True
     tolerance: Any = 0.0
 
 
 class Counts(NamedTuple):
-    """What one call of `run` did. A block is short, so int32 holds these."""
+    """What one call of `run` did. A call is short, so int32 holds these."""
 
+    steps: Any
     proposals: Any
     events: Any
     refreshes: Any
@@ -57,79 +63,99 @@ class Counts(NamedTuple):
     bounds: Any
 
 
-class Walker(NamedTuple):
-    """All that the loop carries from one call to the next."""
+class Loop(NamedTuple):
+    """A process's whole state, from which it goes on the same however a run is cut into calls."""
 
     state: Any
     memory: Any
-    pieces: jax.Array  # what is left of the bound, shape (3, pieces); spent if its horizon is 0
-    until_tick: Any
-    until_refresh: jax.Array
-    since_record: jax.Array
-    steps: jax.Array  # since the last tick
-    status: jax.Array
+    stream: Stream
+    pieces: Any  # what is left of the bound, shape (3, pieces); spent if its horizon is 0
+    until_draw: Any
+    until_refresh: Any
+    since_record: Any
+    steps: Any  # since the last draw
+    status: Any
+    outer: Any  # whether the outer rules are in force
 
 
 class Noise(NamedTuple):
-    """A block of randomness. Step i uses entry i of each array, and nothing else does."""
+    """The randomness of one step. `data` starts as random words, which become the rate's data."""
 
-    key: jax.Array
-    exponential: jax.Array
-    uniform: jax.Array
+    key: Any
+    exponential: Any
+    uniform: Any
     data: Any = None
 
 
-class Records(NamedTuple):
-    """A buffer whose first `filled` entries hold records."""
+class Buffer(NamedTuple):
+    """Records, of which the first `filled` count. The last place is spare."""
 
-    filled: jax.Array
+    filled: Any
     kept: Any
-    gap: jax.Array  # the time since the record before
-    is_tick: jax.Array
 
 
 class Ran(NamedTuple):
-    """What `run` returns. `cursor` is the block's first unused entry."""
+    """A loop with what it has recorded: draws, and the (gap, state) of each turn of its path."""
 
-    walker: Walker
-    cursor: jax.Array
-    records: Records
-    ticks: jax.Array
-    counts: Counts
-    paused: jax.Array
+    loop: Loop
+    draws: Buffer
+    skeleton: Buffer | None
+    counts: Any = None
 
 
-def draw_noise(key: jax.Array, size: int, dtype: Any) -> Noise:
-    """A block for `size` steps."""
-    jumps, waits, coins = jax.random.split(key, 3)
-    exponential = randomness.exponential(waits, (size,), dtype)
-    return Noise(jumps, exponential, randomness.uniform(coins, (size,), dtype))
+def draw_noise(stream: Stream, dtype: Any, pairs: int = 0) -> Noise:
+    """The noise of a stream's next step, with `pairs` pairs of words for `data`."""
+    own = jnp.dtype(dtype).itemsize // 4
+    words = stream.words(1 + own + pairs)
+    bits = words[1] if own == 1 else jax.lax.bitcast_convert_type(words[1:3], jnp.uint64)
+    numbers = randomness.as_exponential(bits[0], dtype), randomness.as_uniform(bits[1], dtype)
+    return Noise(words[0], *numbers, words[1 + own :] if pairs else None)
 
 
 def start(
-    state: Any, memory: Any, spacing: Any, refresh_period: Any, dtype: Any, pieces: int = 1
-) -> Walker:
-    """A walker at time 0, whose first tick comes after `spacing`, for bounds of so many pieces."""
-    tick, refresh, zero = (jnp.asarray(time, dtype) for time in (spacing, refresh_period, 0))
-    spent = jnp.zeros((3, pieces), dtype)
-    return Walker(state, memory, spent, tick, refresh, zero, jnp.int32(0), jnp.int32(0))
+    state: Any, memory: Any, key: Any, spacing: Any, period: Any, dtype: Any, pieces: int = 1
+) -> Loop:
+    """A loop at time 0, with two uint32 for a key, and room for bounds of so many pieces."""
+    clocks = (jnp.asarray(time, dtype) for time in (spacing, period, 0))
+    stream, spent, zero = Stream(key, jnp.uint32(0)), jnp.zeros((3, pieces), dtype), jnp.int32(0)
+    return Loop(state, memory, stream, spent, *clocks, zero, zero, jnp.asarray(False))  # type: ignore[call-arg]
 
 
-def _renew(rules: Rules, walker: Walker) -> tuple[Walker, jax.Array]:
-    """The walker with a bound that is not spent, and whether a new one was made."""
+def empty(entry: Any, capacity: int) -> Buffer:
+    """A buffer for `capacity` records like `entry`."""
+    shaped = jax.eval_shape(lambda: entry)
+    kept = jax.tree.map(lambda leaf: jnp.zeros((capacity + 1, *leaf.shape), leaf.dtype), shaped)
+    return Buffer(jnp.int32(0), kept)
+
+
+def no_counts(loop: Loop) -> Counts:
+    """Counts of zero for each lane."""
+    return Counts(*[jnp.zeros_like(loop.steps)] * len(Counts._fields))
+
+
+def _record(buffer: Buffer, entry: Any, counts: jax.Array) -> Buffer:
+    # Writing at every step and counting only some is cheaper than a branch.
+    def write(kept: jax.Array, entry: jax.Array) -> jax.Array:
+        return jax.lax.dynamic_update_index_in_dim(kept, entry, buffer.filled, 0)
+
+    return Buffer(buffer.filled + counts, jax.tree.map(write, buffer.kept, entry))
+
+
+def _renew(rules: Rules, loop: Loop) -> tuple[Loop, jax.Array]:
+    """The loop with a bound that is not spent, and whether a new one was made."""
     bound = rules.bound
     assert bound is not None
 
     def remake() -> tuple[jax.Array, Any, jax.Array]:
-        made, memory, status = bound(walker.state, walker.memory)
-        pieces = made.as_pieces(walker.pieces.dtype)
+        made, memory, status = bound(loop.state, loop.memory)
+        pieces = made.as_pieces(loop.pieces.dtype)
         broken = ~jnp.all(jnp.isfinite(pieces[:2])) | ~jnp.all(pieces[2] >= 0)
         return pieces, memory, flag(status, broken, Status.NOT_FINITE)
 
-    spent = walker.pieces[2, 0] <= 0
-    kept = walker.pieces, walker.memory, walker.status
+    spent = loop.pieces[2, 0] <= 0
+    kept = loop.pieces, loop.memory, loop.status
     pieces, memory, status = jax.lax.cond(spent, remake, lambda: kept)
-    return walker._replace(pieces=pieces, memory=memory, status=status), spent
+    return loop._replace(pieces=pieces, memory=memory, status=status), spent
 
 
 def _consume(pieces: jax.Array, elapsed: jax.Array, changed: jax.Array) -> jax.Array:
@@ -143,23 +169,23 @@ def _consume(pieces: jax.Array, elapsed: jax.Array, changed: jax.Array) -> jax.A
 
 
 def _step(
-    rules: Rules, walker: Walker, noise: Noise, index: jax.Array, spacing: Any, budget: Any
-) -> tuple[Walker, Counts, jax.Array]:
-    dtype = walker.until_tick.dtype
-    exponential, coin = noise.exponential[index], noise.uniform[index]
+    rules: Rules, loop: Loop, noise: Noise, spacing: Any, budget: Any
+) -> tuple[Loop, Counts, jax.Array]:
+    dtype = loop.until_draw.dtype
+    exponential, coin = noise.exponential, noise.uniform
     if rules.invert is None:
-        walker, bounded = _renew(rules, walker)
-        intercept, slope, horizon = walker.pieces[:, 0]
+        loop, bounded = _renew(rules, loop)
+        intercept, slope, horizon = loop.pieces[:, 0]
         wait = first_arrival(intercept, slope, exponential, rules.refresh_rate)
     else:
         bounded, horizon = jnp.asarray(False), jnp.asarray(jnp.inf, dtype)
-        wait = jnp.asarray(rules.invert(walker.state, exponential), dtype)
-    status = flag(walker.status, ~(wait >= 0), Status.NOT_FINITE)
-    limit = jnp.minimum(jnp.minimum(walker.until_tick, walker.until_refresh), horizon)
+        wait = jnp.asarray(rules.invert(loop.state, exponential), dtype)
+    status = flag(loop.status, ~(wait >= 0), Status.NOT_FINITE)
+    limit = jnp.minimum(jnp.minimum(loop.until_draw, loop.until_refresh), horizon)
     running = status == 0
     rang = running & (wait < limit)
     elapsed = jnp.where(running, jnp.minimum(wait, limit), 0)
-    state = rules.flow(walker.state, elapsed)
+    state = rules.flow(loop.state, elapsed)
 
     if rules.invert is None:
         # One clock runs at the bound plus the refresh rate, and one coin says which rang.
@@ -170,103 +196,98 @@ def _step(
         ceiling += margin + rules.tolerance
     else:
         proposed, level, ceiling = rang, jnp.asarray(-1, dtype), jnp.asarray(jnp.inf, dtype)
-    timed = running & ~rang & (elapsed >= walker.until_refresh)
+    timed = running & ~rang & (elapsed >= loop.until_refresh)
     refreshed = (rang & ~proposed) | timed
 
-    def key() -> jax.Array:
-        return jax.random.fold_in(noise.key, index)
+    key = randomness.wrapped(noise.key)
 
     def propose() -> tuple[Any, jax.Array]:
-        rate, given = rules.rate(state, jax.tree.map(lambda leaf: leaf[index], noise.data))
+        rate, given = rules.rate(state, noise.data)
         rate = jnp.asarray(rate, dtype)
         fires = (level < rate) & (rate < jnp.inf)
-        return jax.lax.cond(fires, lambda: rules.jump(key(), state, given), lambda: state), rate
+        return jax.lax.cond(fires, lambda: rules.jump(key, state, given), lambda: state), rate
 
     def refresh() -> tuple[Any, jax.Array]:
-        return state if rules.refresh is None else rules.refresh(key(), state), zero
+        return state if rules.refresh is None else rules.refresh(key, state), zero
 
     zero = jnp.zeros((), dtype)
     branch = proposed + 2 * refreshed.astype(jnp.int32)
     state, rate = jax.lax.switch(branch, [lambda: (state, zero), propose, refresh])
     jumped, violated = proposed & (level < rate), proposed & (rate > ceiling)
-    ticked = running & ~rang & (elapsed >= walker.until_tick)
-    steps = jnp.where(ticked, 0, walker.steps + 1)
+    drawn = running & ~rang & (elapsed >= loop.until_draw)
+    steps = jnp.where(drawn, 0, loop.steps + 1)
     status = flag(status, ~jnp.isfinite(rate), Status.NOT_FINITE)
     status = flag(status, violated & rules.strict, Status.BOUND_VIOLATED)
     status = flag(status, steps >= budget, Status.OUT_OF_BUDGET)
-    walker = Walker(
+    left = jnp.asarray(False) if rules.leaves is None else rules.leaves(state)
+    loop = Loop(
         state,
-        walker.memory,
-        _consume(walker.pieces, elapsed, jumped | refreshed),
-        jnp.where(ticked, spacing, walker.until_tick - elapsed).astype(dtype),
-        jnp.where(timed, rules.refresh_period, walker.until_refresh - elapsed).astype(dtype),
-        walker.since_record + elapsed,
+        loop.memory,
+        loop.stream.ahead(1),
+        # Each set of rules makes its own bounds.
+        _consume(loop.pieces, elapsed, jumped | refreshed | left),
+        jnp.where(drawn, spacing, loop.until_draw - elapsed).astype(dtype),
+        jnp.where(timed, rules.refresh_period, loop.until_refresh - elapsed).astype(dtype),
+        loop.since_record + elapsed,
         steps,
         status,
+        loop.outer != left,
     )
-    return walker, Counts(proposed, jumped, refreshed, violated, bounded), ticked
+    return loop, Counts(True, proposed, jumped, refreshed, violated, bounded), drawn
 
 
 def run(
     rules: Rules,
-    walker: Walker,
-    noise: Noise,
-    cursor: Any,
+    ran: Ran,
+    noise: Callable[[Stream, Any], Noise],
+    own: Any = None,
     *,
     spacing: Any,
-    ticks: Any,
+    draws: Any,
+    steps: Any,
     budget: Any,
-    capacity: int,
-    keep: Callable[[Any], Any] = lambda state: state,
-    skeleton: bool = False,
+    keep: Callable[[Any], Any] = lambda state: (),
 ) -> Ran:
-    """Step until `ticks` ticks have passed, from entry `cursor` of a block of noise.
+    """Step until the buffer holds `draws` draws of `keep(state)`, one every `spacing`.
 
-    The loop also returns when the block is used up, the buffer is full, the rules pause or the
-    status is not OK. Calling it again from where it stopped gives the very same path.
+    The loop also returns after `steps` steps, when the skeleton is full, when the other rules
+    are due, or when the status is not OK. If `ran` has a leading axis of lanes, they step together
+    until none can, and each stops at its own last draw.
 
     Args:
-        spacing: the time between ticks.
-        budget: the most steps between two ticks.
-        capacity: the length of the buffer, which gets `keep(state)` at every tick, and after
-            every jump and refreshment too if `skeleton`.
+        noise: from a lane's stream, and its share of `own`, to the noise of its next step.
+        budget: the most steps between two draws.
     """
-    dtype = walker.until_tick.dtype
-    kept = jax.tree.map(
-        lambda leaf: jnp.zeros((capacity, *jnp.shape(leaf)), jnp.result_type(leaf)),
-        keep(walker.state),
-    )
-    zero = jnp.int32(0)
-    records = Records(zero, kept, jnp.zeros(capacity, dtype), jnp.zeros(capacity, bool))
+    together = jnp.ndim(ran.loop.status) > 0
+
+    def wanted(ran: Ran) -> jax.Array:
+        return (ran.draws.filled < draws) & (ran.loop.status == 0)
+
+    def active(ran: Ran) -> jax.Array:
+        going = wanted(ran) & (ran.loop.outer == rules.outer) & (ran.counts.steps < steps)
+        if ran.skeleton is None:
+            return going
+        return going & (ran.skeleton.filled < ran.skeleton.kept[0].shape[-1] - 1)
+
+    def advance(ran: Ran, own: Any) -> Ran:
+        loop, counts, drawn = _step(rules, ran.loop, noise(ran.loop.stream, own), spacing, budget)
+        moving = active(ran) if together else jnp.asarray(True)
+        sound, skeleton = moving & (loop.status == 0), ran.skeleton
+        turned = sound & (drawn | counts.events | counts.refreshes)
+        if skeleton is not None:
+            skeleton = _record(skeleton, (loop.since_record, loop.state), turned)
+        loop = loop._replace(since_record=jnp.where(turned, 0, loop.since_record))
+        counts = jax.tree.map(jnp.add, ran.counts, counts)
+        made = _record(ran.draws, keep(loop.state), sound & drawn)
+        loop, counts = lanes.select(moving, (loop, counts), (ran.loop, ran.counts))
+        return Ran(loop, made, skeleton, counts)
 
     def unfinished(ran: Ran) -> jax.Array:
-        going = (ran.ticks < ticks) & (ran.walker.status == 0)
-        going &= (ran.cursor < len(noise.uniform)) & (ran.records.filled < capacity)
-        return going & ~ran.paused
+        if not together or rules.outer or rules.leaves is None:
+            return active(ran).any()
+        overdue = (wanted(ran) & ran.loop.outer).any() & (ran.counts.steps.max() >= _PATIENCE)
+        return active(ran).any() & ~overdue
 
-    def paused(walker: Walker) -> jax.Array:
-        return jnp.asarray(False) if rules.pause is None else rules.pause(walker.state)
-
-    def advance(ran: Ran) -> Ran:
-        walker, counts, ticked = _step(rules, ran.walker, noise, ran.cursor, spacing, budget)
-        recorded = (ticked | counts.events | counts.refreshes) if skeleton else ticked
-        recorded &= walker.status == 0
-        # Writing at every step and counting only some is cheaper than a branch.
-        filled, *buffers = ran.records
-        buffers = jax.tree.map(
-            lambda buffer, entry: jax.lax.dynamic_update_index_in_dim(buffer, entry, filled, 0),
-            buffers,
-            [keep(walker.state), walker.since_record, ticked],
-        )
-        return Ran(
-            walker._replace(since_record=jnp.where(recorded, 0, walker.since_record)),
-            ran.cursor + 1,
-            Records(filled + recorded, *buffers),
-            ran.ticks + (ticked & recorded),
-            jax.tree.map(jnp.add, ran.counts, counts),
-            paused(walker),
-        )
-
-    counts = Counts(*[zero] * len(Counts._fields))
-    ran = Ran(walker, jnp.int32(cursor), records, zero, counts, paused(walker))
-    return jax.lax.while_loop(unfinished, advance, ran)
+    ran = ran._replace(counts=no_counts(ran.loop))
+    each = jax.vmap(advance) if together else advance
+    return jax.lax.while_loop(unfinished, lambda ran: each(ran, own), ran)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pdjax.core import lanes
 from pdjax.geometry.preconditioner import Preconditioner
 from pdjax.runs import arviz_export
 from pdjax.targets.posterior import Posterior
@@ -30,7 +31,7 @@ def resampled(shares: np.ndarray, count: int) -> np.ndarray:
 
 
 def export(
-    position: np.ndarray,
+    position: Any,
     shares: np.ndarray,
     times: np.ndarray,
     show: Callable[[np.ndarray], Any],
@@ -51,7 +52,7 @@ def export(
     if count is not None:
         chosen = np.unravel_index(resampled(shares, count)[None], shares.shape)
         stats = {"time": times[chosen[0]]}
-        groups["posterior"] = arviz_export.dataset(show(position[chosen]))
+        groups["posterior"] = arviz_export.dataset(show(lanes.take(position, chosen)))
         if target is not None:
             posterior, free = target[0], target[1].to_free(position[chosen])
             if log_likelihood:

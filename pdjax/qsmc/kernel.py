@@ -9,25 +9,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pdjax.core import checks, hosts
-from pdjax.core import devices as mesh
+from pdjax.core import checks, devices
 from pdjax.geometry.expansion import has_hessian
 from pdjax.geometry.mode import DENSE_LIMIT, laplace
-from pdjax.geometry.preconditioner import Geometry as Laplace
+from pdjax.geometry.preconditioner import Geometry
 from pdjax.qsmc.move import Rates, Scheme, typical_level
-from pdjax.qsmc.options import Options, read_options
-from pdjax.qsmc.setup import Setup, set_up
+from pdjax.qsmc.options import read_options
+from pdjax.qsmc.setup import Variant, set_up
+from pdjax.runs.setup import flatten_many
 from pdjax.smc import population
 from pdjax.smc.population import Population, StepInfo
 from pdjax.subsampling.laplacian import Laplacian, killing_rate
-from pdjax.targets.layout import Layout, as_arrays
+from pdjax.subsampling.row_table import check_row_count
 from pdjax.targets.posterior import Posterior, prepare
 
 MOST_BOOST = 64.0
-_LANES = 256
-_ACCELERATOR_LANES = 2**14
-_LANE_CELLS = 2**21  # numbers in one intermediate array
 _MOVES = 200_000  # for one particle between two resampling times
+# These only tune the speed: a CPU's lanes, and the numbers in one of its intermediate arrays.
+_LANES, _LANE_CELLS = 256, 2**21
 
 
 class State(NamedTuple):
@@ -37,7 +36,9 @@ class State(NamedTuple):
     boost: jax.Array
 
 
-class _Loop(NamedTuple):
+class Static(NamedTuple):
+    """What is compiled into a step."""
+
     scheme: Scheme
     resampling: str
     threshold: float
@@ -56,27 +57,27 @@ def _in_batches(function: Any, key: Any, z: jax.Array, lanes: int) -> Any:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _init(loop: _Loop, z: jax.Array, estimator: Laplacian, rates: Rates) -> State:
+def _init(static: Static, z: jax.Array, estimator: Laplacian, rates: Rates) -> State:
     def settle(_: jax.Array, batch: jax.Array) -> Any:
-        return loop.scheme.particles(batch, estimator, rates)
+        return static.scheme.particles(batch, estimator, rates)
 
-    particles = _in_batches(settle, jax.random.key(0), z, loop.lanes)
+    particles = _in_batches(settle, jax.random.key(0), z, static.lanes)
     log_weight = jnp.where(jnp.isfinite(particles.anchor), 0, -jnp.inf)
     return State(population.init(particles, log_weight), jnp.ones((), z.dtype))
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _step(
-    loop: _Loop, key: jax.Array, state: State, duration: Any, estimator: Laplacian, rates: Rates
+def step(
+    static: Static, key: jax.Array, state: State, duration: Any, estimator: Laplacian, rates: Rates
 ) -> tuple[State, StepInfo]:
     old, boost = state
     kernel = population.smc(
-        loop.scheme.move,
-        resampling=loop.resampling,
-        threshold=loop.threshold,
+        static.scheme.move,
+        resampling=static.resampling,
+        threshold=static.threshold,
         budget=_MOVES,
-        lanes=loop.lanes,
-        axis_name=loop.axis_name,
+        lanes=static.lanes,
+        axis_name=static.axis_name,
     )
     key, level = jax.random.fold_in(key, old.steps), typical_level(old.state)
     new, info = kernel.step(key, old, duration, estimator, rates, boost, level)
@@ -88,32 +89,13 @@ def _step(
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _killing_rates(loop: _Loop, key: jax.Array, z: jax.Array, estimator: Laplacian) -> jax.Array:
+def _killing_rates(static: Static, key: jax.Array, z: jax.Array, estimator: Laplacian) -> jax.Array:
     def estimate(key: jax.Array, batch: jax.Array) -> jax.Array:
         draw = estimator.draw(key, batch)
         first, second = draw.gradients
-        return killing_rate(batch, first, second, draw.laplacian, loop.scheme.pull)
+        return killing_rate(batch, first, second, draw.laplacian, static.scheme.pull)
 
-    return _in_batches(estimate, key, z, loop.lanes)
-
-
-def _flatten_many(layout: Layout, positions: Any, name: str) -> np.ndarray:
-    """The free vectors of positions that have one leading axis."""
-    positions = as_arrays(positions, name)
-    leaves = jax.tree.leaves(positions)
-    if len({leaf.shape[:1] for leaf in leaves}) != 1 or leaves[0].shape[:1] in [(), (0,)]:
-        raise ValueError(
-            f"`{name}` must be shaped like `init`, with one more leading axis; got shapes "
-            f"{[leaf.shape for leaf in leaves]}."
-        )
-
-    def check(index: Any) -> None:
-        layout.flatten(jax.tree.map(lambda leaf: leaf[index], positions), f"{name}[{index}]")
-
-    check(0)
-    free = layout.flatten_many(positions)
-    check(int(np.argmin(np.isfinite(free).all(axis=1))))
-    return free
+    return _in_batches(estimate, key, z, static.lanes)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -124,29 +106,58 @@ class ScaleKernel:
     """
 
     posterior: Posterior
-    laplace: Laplace
-    setup: Setup
+    geometry: Geometry
+    setup: Variant
+    _memo: dict[Any, Any] = dataclasses.field(default_factory=dict, init=False)
+
+    def _on_device(self) -> "ScaleKernel":
+        """A copy whose arrays are on the first of this host's devices in use."""
+        estimator, rates = jax.device_put(self._arrays, devices.local()[0])
+        return dataclasses.replace(
+            self, setup=self.setup._replace(estimator=estimator, rates=rates)
+        )
+
+    def _cells(self, read: int) -> int:
+        """Roughly the numbers that one move works on, if it reads so many rows at once."""
+        size, prior = self.posterior.layout.size, self.posterior.potential.prior
+        return size * max(size, read) + sum(constant.size for constant in prior.constants)
+
+    def _lanes(self, read: int) -> int:
+        """The most moves to make at once on the device in use."""
+        rows = self.posterior.rows
+        cells = self._cells(read if rows is None else min(read, rows.chunk_size))
+        if devices.on_accelerator():
+            return max(1, devices.memory_limit() // (128 * cells))
+        return int(np.clip(_LANE_CELLS // cells, 1, _LANES))
+
+    def _static(self, particles: int) -> Static:
+        estimator, options = self.setup.estimator, self.setup.options
+        lanes = self._lanes(2 * estimator.batch + estimator.gradient.exact_count)
+        # With a few particles to a lane, few lanes idle behind the slowest.
+        lanes = min(lanes, max(particles // 8, 2**15))
+        return Static(self.setup.scheme, options.resampling, options.threshold, lanes)
+
+    @property
+    def _arrays(self) -> tuple[Laplacian, Rates]:
+        # Few particles are ever beyond reach, so a CPU serves them one by one.
+        width = min(self._lanes(self.posterior.row_count), 2**10) if devices.on_accelerator() else 1
+        return self.setup.estimator.replace(width=width), self.setup.rates
 
     @functools.cached_property
-    def _loop(self) -> _Loop:
-        estimator, options, rows = self.setup.estimator, self.setup.options, self.posterior.rows
-        size = self.posterior.layout.size
-        held = sum(constant.size for constant in estimator.potential.prior.constants)
-        read = rows.chunk_size if rows and estimator.order is None else estimator.rows_per_draw
-        cells = size * max(size, read) + held
-        most = _ACCELERATOR_LANES if mesh.on_accelerator() else _LANES
-        lanes = int(np.clip(_LANE_CELLS // cells, 1, most))
-        return _Loop(self.setup.scheme, options.resampling, options.threshold, lanes)
+    def _show(self) -> Callable[[Any], Any]:
+        """From whitened positions on a device to what results report, compiled once."""
+        locate = self.geometry.preconditioner.locate
+        return jax.jit(jax.vmap(lambda z: self.posterior.report_one(locate(z))))
 
     def whiten(self, positions: Any, name: str = "positions") -> np.ndarray:
         """The sampler's coordinates, of shape (N, d), for positions with a leading axis."""
         layout = self.posterior.layout
-        free = _flatten_many(layout, positions, name)
-        return self.setup.place.preconditioner.to_whitened(free).astype(layout.dtype)
+        free = flatten_many(layout, positions, name)
+        return self.geometry.preconditioner.to_whitened(free).astype(layout.dtype)
 
     def init_whitened(self, z: Any) -> State:
         """`init` from the sampler's coordinates. Unlike `init`, it can be traced."""
-        return _init(self._loop, z, self.setup.estimator, self.setup.rates)
+        return _init(self._static(len(z)), z, *self._arrays)
 
     def init(self, positions: Any) -> State:
         """Particles of weight 1 at `positions`: like `init`, with a leading axis."""
@@ -158,13 +169,12 @@ class ScaleKernel:
         A failure is left in `state.population.status`, and later steps then change nothing.
         """
         duration = jnp.asarray(duration, state.boost.dtype)
-        estimator, rates = self.setup.estimator, self.setup.rates
-        return _step(self._loop, checks.as_key(key), state, duration, estimator, rates)
+        static, key = self._static(len(state.population.sign)), checks.as_key(key)
+        return step(static, key, state, duration, *self._arrays)
 
     def positions(self, state: State) -> Any:
         """The particles' positions, with a leading axis."""
-        whitened = state.population.state.position
-        return self.posterior.report(jax.vmap(self.setup.estimator.preconditioner.locate)(whitened))
+        return self._show(state.population.state.position)
 
     def weights(self, state: State) -> jax.Array:
         """The particles' signed weights W, not normalised. From a start at π, E[W] is 1."""
@@ -174,21 +184,11 @@ class ScaleKernel:
     def killing_rate(self, key: Any, positions: Any) -> jax.Array:
         """An independent estimate φ̂ at each of `positions`. The killed operator's ρ̂ is -φ̂."""
         z = self.whiten(positions)
-        return _killing_rates(self._loop, checks.as_key(key), z, self.setup.estimator)
+        return _killing_rates(self._static(len(z)), checks.as_key(key), z, self._arrays[0])
 
 
-def shared_step(kernel: ScaleKernel) -> Callable[..., tuple[State, StepInfo]]:
-    """`kernel.step` with the particles divided among the devices. It cannot be traced."""
-    devices = mesh.mesh()
-    if devices is None:
-        return kernel.step
-    static = (kernel._loop._replace(axis_name=mesh.AXIS),)
-    fixed = mesh.spread(devices, (kernel.setup.estimator, kernel.setup.rates))
-    return lambda *args: hosts.everywhere(devices, _step, static, *args, *fixed)
-
-
-def build_kernel(posterior: Posterior, centre: Any, options: Options) -> ScaleKernel:
-    """The kernel for checked options. `centre` is a position, or None for the mode."""
+def find_geometry(posterior: Posterior, centre: Any, whiten: bool) -> Geometry:
+    """Where SCALE moves, if it can take the target. `centre` is None for the mode."""
     layout = posterior.layout
     if layout.size > DENSE_LIMIT:
         raise ValueError(
@@ -196,10 +196,10 @@ def build_kernel(posterior: Posterior, centre: Any, options: Options) -> ScaleKe
             f"parameters; this target has {layout.size:,}. Use `sample`."
         )
     if posterior.rows is not None:
-        width = sum(leaf.nbytes for leaf in jax.tree.leaves(posterior.rows.take(0)))
-        checks.fits_in_memory(
+        check_row_count(posterior.row_count)
+        devices.fits_in_memory(
             "The rows, which `scale` holds on the device,",
-            posterior.row_count * (width + 16),
+            posterior.rows.size + 16 * posterior.row_count,
             "Use `sample`, which reads only the rows that it draws.",
         )
     if not has_hessian(posterior):
@@ -208,8 +208,8 @@ def build_kernel(posterior: Posterior, centre: Any, options: Options) -> ScaleKe
             "ODE solver, a callback or a `custom_vjp`. Use `sample`, which needs only gradients."
         )
     centre = None if centre is None else layout.flatten(centre, "centre")
-    fitted = laplace(posterior)
-    return ScaleKernel(posterior, fitted, set_up(posterior, fitted, centre, options))
+    found = laplace(posterior).moved(centre, None if whiten else np.eye(layout.size))
+    return found._replace(preconditioner=found.preconditioner.rounded(layout.dtype))
 
 
 @checks.known_options
@@ -247,4 +247,6 @@ def scale_kernel(
         resampling=resampling,
         threshold=threshold,
     )
-    return build_kernel(prepare(target, init, constraints), centre, options)
+    posterior = prepare(target, init, constraints)
+    geometry = find_geometry(posterior, centre, options.whiten)
+    return ScaleKernel(posterior, geometry, set_up(posterior, geometry, options))

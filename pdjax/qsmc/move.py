@@ -25,7 +25,7 @@ from pdjax.qsmc import layers
 from pdjax.qsmc.proposals import gaussian_moments, student_step
 from pdjax.smc import loop, weights
 from pdjax.subsampling.laplacian import Draw, Laplacian, killing_rate
-from pdjax.subsampling.laplacian_bounds import Envelope, half_range, matrix_norm
+from pdjax.subsampling.laplacian_bounds import RowLimits, half_range, matrix_norm
 
 _LONGEST_GAP = 3.0  # in mean gaps; cutting there gives the steps Gaussian tails
 _MEMORY = 0.9  # of the roughness, from one stop to the next
@@ -43,7 +43,7 @@ class Rates(NamedTuple):
     steady: Any  # the size of the rows' noise in ρ
     singular: Any  # the same for the part of order s^(-1/2)
     given: Any  # the user's rate: None, a number, or a function of the free position
-    envelope: Envelope | None  # for layers
+    row_limits: RowLimits | None  # for layers
 
 
 class Particle(NamedTuple):
@@ -89,6 +89,13 @@ def _chance(key: jax.Array, position: jax.Array) -> _Chance:
 
 def _norm(vectors: jax.Array) -> jax.Array:
     return jnp.linalg.norm(vectors, axis=-1)
+
+
+def _interpolated(x: jax.Array, knots: jax.Array, values: jax.Array) -> jax.Array:
+    """`jnp.interp`, without the loop of its search."""
+    left = jnp.sum(x[:, None] > knots[1:-1], axis=1)
+    share = jnp.minimum((x - knots[left]) / (knots[left + 1] - knots[left]), 1)
+    return values[left] + share * (values[left + 1] - values[left])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -145,8 +152,8 @@ class Scheme:
         steady = singular = zero
         if estimator.order is not None:
             distance, far = _norm(old.position), estimator.is_far(old.position)
-            steady = jnp.where(far, 0, jnp.interp(distance, rates.radii, rates.steady))
-            singular = jnp.where(far, 0, jnp.interp(distance, rates.radii, rates.singular))
+            steady = jnp.where(far, 0, _interpolated(distance, rates.radii, rates.steady))
+            singular = jnp.where(far, 0, _interpolated(distance, rates.radii, rates.singular))
         if self.killed:
             return rates.floor + steady + 3 * old.roughness ** (2 / 3), zero
         singular += 0.25 / jnp.sqrt(rates.unit)
@@ -191,7 +198,7 @@ class Scheme:
         rates: Rates,
         boost: Any,
     ) -> _Step:
-        assert old.half_width is not None and rates.envelope is not None
+        assert old.half_width is not None and rates.row_limits is not None
         y, half_width, size = old.position, old.half_width, old.position.shape[-1]
         typical = layers.typical_exit_time(size) * half_width**2
         longest = jnp.minimum(remaining, 2 * typical) if self.pull else remaining
@@ -199,7 +206,7 @@ class Scheme:
         swept = -jnp.expm1(-self.pull * longest / 2) * _norm(y)
         radius = half_width * math.sqrt(size) + swept
         local = old.residual, old.roughness, radius, self.pull, remaining > 0
-        limit = half_range(estimator, rates.envelope, y, *local)
+        limit = half_range(estimator, rates.row_limits, y, *local)
         least = rates.floor if rates.given is None else self._given_rate(y, estimator, rates)
         hazard = jnp.maximum(1.001 * limit, least)
 
@@ -263,9 +270,9 @@ class Scheme:
         sound = jnp.isfinite(change) & jnp.isfinite(new.anchor) & ~jnp.isnan(step.hazard)
         status = flag(status, ~sound, Status.NOT_FINITE)
         if self.positive:
-            assert rates.envelope is not None
+            assert rates.row_limits is not None
             status = flag(status, jnp.abs(change) > step.limit, Status.BOUND_VIOLATED)
-            status = flag(status, step.half_width < rates.envelope.resolution / 4, Status.STALLED)
+            status = flag(status, step.half_width < rates.row_limits.resolution / 4, Status.STALLED)
         elif not plain:
             new = new._replace(roughness=self._remember(old, new, step))
 

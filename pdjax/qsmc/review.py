@@ -1,17 +1,19 @@
 """The checks on a finished `scale` run, and the warnings that they raise."""
 
+import functools
 import math
 from typing import TYPE_CHECKING
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from pdjax.core.errors import SamplingError, warn
-from pdjax.qsmc.errors import (
-    effective_families,
-    family_variance,
-)
+from pdjax.qsmc import estimates
 from pdjax.qsmc.smoothness import refuse_roughness
+from pdjax.runs import limits
 from pdjax.runs.convergence import HEAVY_TAIL, tail_index
+from pdjax.runs.result import check_reach
 
 if TYPE_CHECKING:
     from pdjax.qsmc.result import ScaleResult
@@ -27,9 +29,9 @@ def _search_new_ground(result: "ScaleResult") -> None:
     """Refuse a kink or a jump among particles that went farther than set-up looked."""
     (distance, particle), setup = result._farthest, result.kernel.setup
     if distance > setup.checked_radius:
-        preconditioner = result.kernel.laplace.preconditioner
+        preconditioner = result.kernel.geometry.bulk
         widest = np.abs(
-            preconditioner.to_whitened(setup.place.preconditioner.to_free(particle))
+            preconditioner.to_whitened(result.kernel.geometry.preconditioner.to_free(particle))
         ).max()
         try:
             refuse_roughness(
@@ -40,28 +42,32 @@ def _search_new_ground(result: "ScaleResult") -> None:
             raise
 
 
+@jax.jit
+def _place_and_spread(middle: jax.Array, position: jax.Array) -> jax.Array:
+    return jnp.concatenate([position - middle, jnp.abs(position - middle)], axis=1)
+
+
 def _drift(result: "ScaleResult") -> tuple[float, int]:
     """The largest gap between the two halves of the run, in standard errors, and where."""
-    shares, record = result._shares[..., None], result.record
-    early = (np.arange(len(shares)) < len(shares) // 2)[:, None, None]
-    shares = shares / np.where(early, np.sum(shares * early), np.sum(shares * ~early))
-    scores = []
-    for column in np.moveaxis(record.position[result._first :], -1, 0):
-        column = column.astype(np.float64)[..., None]
-        column = column - np.sum(shares * column) / 2
-        values = np.concatenate([column, np.abs(column)], axis=-1)
-        means = [np.sum(shares * values * half, axis=(0, 1)) for half in (early, ~early)]
-        errors = shares * np.where(early, values - means[0], means[1] - values)
-        variance = family_variance(errors, record.parents, result._first, result._span)
-        # With few families that can be zero. An autocorrelation would take drift for noise.
-        variance = np.maximum(variance, np.sum(errors**2, axis=(0, 1)))
-        scores.append(np.max(np.abs(means[0] - means[1]) / np.sqrt(variance + 1e-300)))
-    return float(np.max(scores)), int(np.argmax(scores))
+    (position, weight), record, first = result._some, result.record, result._first
+    middle = np.einsum(
+        "tn,tnd->d", weight / weight.sum(), np.where(weight[..., None] > 0, position, 0)
+    )
+    values = functools.partial(_place_and_spread, middle.astype(position.dtype))
+    found = estimates.sums(record, first, values)
+    early = np.arange(len(found.mass)) < len(found.mass) // 2
+    means, halves = (found.mean(early), found.mean(~early)), early[:, None]
+    factor = np.where(halves, 1 / found.mass[early].sum(), -1 / found.mass[~early].sum())
+    centre, factor = np.broadcast_arrays(np.where(halves, *means), factor)
+    # With few families their variance can be zero. An autocorrelation would take drift for noise.
+    variance = estimates.family_variance(record, first, result._span, values, centre, factor)
+    scores = np.abs(means[0] - means[1]) / np.sqrt(variance.max(axis=0) + 1e-300)
+    return float(np.max(scores)), int(np.argmax(scores)) % len(middle)
 
 
 def _heavy_tail(result: "ScaleResult") -> tuple[float, int] | None:
     """The α of a tail like x^(-α) that is too heavy for a diffusion, and its coordinate."""
-    position, weight = result._thinned()
+    position, weight = result._some
     position, weight = position[weight > 0], weight[weight > 0]
     seen = tail_index(position, weight)
     if seen[0] < HEAVY_TAIL:
@@ -79,27 +85,27 @@ def _heavy_tail(result: "ScaleResult") -> tuple[float, int] | None:
     ends, axes = ends[chosen], axes[chosen]
     outer = position[ends]
     outer[np.arange(len(ends)), axes] += (_STRETCH - 1) * offset[ends, axes]
-    points = result.kernel.setup.place.preconditioner.to_free(
-        np.concatenate([position[ends], outer])
-    )
+    points = result.kernel.geometry.preconditioner.to_free(np.concatenate([position[ends], outer]))
     near, far = result.kernel.posterior.values(points).reshape(2, -1)
     index = np.where(np.isfinite(far), (far - near) / math.log(_STRETCH) - 1, np.inf)
     least = np.argmin(index)
     return (max(index[least], 0), int(axes[least])) if index[least] < _POWER_TAIL else None
 
 
-def review(result: "ScaleResult") -> None:
+def review(result: "ScaleResult", new: bool) -> None:
     """Warn if the population has collapsed, is still drifting, or is not at the target."""
     _search_new_ground(result)
-    record, first = result.record, result._first
-    count, size = record.weight.shape
-    back = math.ceil(result.kernel.setup.place.slowest / result.settings["spacing"])
-    families = np.median(
-        [
-            effective_families(record.weight[step], record.parents[max(step - back, 0) : step])
-            for step in np.linspace(first, count - 1, 9).astype(int)
-        ]
+    record, first, (unit, slowest) = (
+        result.record,
+        result._first,
+        result.kernel.geometry.variances(),
     )
+    count, size = len(record), record.particles // record.stride
+    back, times = math.ceil(slowest / result.settings["spacing"]), np.linspace(first, count - 1, 9)
+    with result._where_it_lies():
+        families = np.median(
+            [estimates.effective_families(record, max(t - back, 0), t) for t in map(int, times)]
+        )
     if families < max(_FEW_FAMILIES, size / 200):
         warn(
             f"The population has collapsed: in effect it descends from {families:.1f} of its "
@@ -114,9 +120,10 @@ def review(result: "ScaleResult") -> None:
             "or `extend` it."
         )
         return
-    score, where = _drift(result)
+    with result._where_it_lies():
+        score, where = _drift(result)
     decay, error = result._decay()
-    allowed = (0.01 + 10 / size) / result.kernel.setup.place.unit
+    allowed = (0.01 + 10 / size) / unit
     excess = (abs(decay) - _SURPRISE * error) / allowed
     names = result.kernel.posterior.layout.free_names
     if heavy := _heavy_tail(result):
@@ -150,3 +157,8 @@ def review(result: "ScaleResult") -> None:
             f"to at least {_SETTLING * result._unforeseen_variance:.0f}, or `extend` the run; or "
             "rescale the widest parameters, or use `sample`."
         )
+    elif new and result.settings["stopped"] != limits.INTERRUPTED:
+        geometry, (position, weight) = result.kernel.geometry, result._some
+        free = geometry.preconditioner.to_free(position[weight > 0])
+        remedy = "Start some `initial_particles` at each mode, or use `sample` with `chain_inits`."
+        check_reach(result.kernel.posterior, geometry.bulk, free, remedy)

@@ -4,62 +4,86 @@ Positions and weights are all that is relied on. What a particle has learnt, suc
 next layer, is used again only if the kernel is set up just as it was.
 """
 
-import dataclasses
 from typing import Any
 
 import jax
 import numpy as np
 
-from pdjax.geometry.preconditioner import Geometry as Laplace
-from pdjax.geometry.preconditioner import Preconditioner
+from pdjax.core import checks, lanes
+from pdjax.geometry.preconditioner import Geometry, Preconditioner
+from pdjax.qsmc import particles
 from pdjax.qsmc.kernel import ScaleKernel, State
 from pdjax.qsmc.options import Options
-from pdjax.qsmc.run import COUNTS, Record
+from pdjax.qsmc.record import COUNTS, Entry, Health, Record
 from pdjax.qsmc.setup import set_up
-from pdjax.runs.storage import archive
+from pdjax.runs.storage.target import signature
 from pdjax.targets.posterior import Posterior
-from pdjax.tracing.hoist import digest
 
-_HISTORY = ("weight", "parents", "log_growth", "sign_ratio", "effective_size", "resampled")
-_POPULATION = ("log_weight", "sign", "steps")
+# The names in a file, which are also those of the fields. Renaming one must not change a file.
+_HEALTH = "log_growth", "sign_ratio", "effective_size", "resampled", "negative_weights", "farthest"
+_POPULATION = "log_weight", "sign", "steps"
+_OPTIONS = [
+    *("operator", "proposal", "estimator", "weights", "batch", "uniform_rows", "whiten"),
+    *("rate", "degrees_of_freedom", "resampling", "threshold"),
+]
 
 
 def _signature(kernel: ScaleKernel, state: State) -> str:
-    setup = kernel.setup
-    estimator = dataclasses.replace(setup.estimator, potential=None, data=None)  # type: ignore[arg-type]
-    words = archive.release(), setup.scheme, setup.options.plain(), jax.tree.structure(state)
-    numbers = jax.tree.leaves((estimator, setup.rates))
-    return digest([np.frombuffer(str(words).encode(), np.uint8), *numbers])
+    setup, estimator = kernel.setup, kernel.setup.estimator
+    gradient = estimator.gradient.replace(potential=None, exact_rows=None)
+    numbers = estimator.replace(gradient=gradient, rows=None), setup.rates
+    return signature((setup.scheme, setup.options.plain(), jax.tree.structure(state)), numbers)
 
 
-def pack_history(record: Record) -> dict[str, Any]:
-    """The checkpoints so far. Positions are whitened."""
-    packed = {name: getattr(record, name) for name in ("position", *_HISTORY)}
-    return packed | {"counts": dict(zip(COUNTS, record.counts.T, strict=True))}
-
-
-def unpack_history(saved: dict[str, Any], position: np.ndarray) -> Record:
-    """The saved checkpoints, with `position` in place of theirs."""
-    none = np.zeros(len(position), np.int64)
-    counts = np.stack([saved["counts"].get(name, none) for name in COUNTS], axis=1)
-    return Record(position=position, counts=counts, **{name: saved[name] for name in _HISTORY})
-
-
-def pack_population(kernel: ScaleKernel, state: State, key: jax.Array) -> dict[str, Any]:
-    """All that the particles need to go on, apart from the target."""
-    fitted, preconditioner, now = (
-        kernel.laplace,
-        kernel.setup.place.preconditioner,
-        state.population,
+def pack_record(record: Record) -> dict[str, Any]:
+    """The resampling times so far. Positions are whitened."""
+    (position, weight), size = record.fetched(), record.particles
+    parents = [np.asarray(one.parents)[:size] for one in record.entries if one.parents is not None]
+    high, low = record.health.counts.astype(np.int64).T
+    last = (
+        [np.asarray(part)[:size] for part in record.last[:2]] if record.stride > 1 else [None] * 2
     )
+    return {name: getattr(record.health, name) for name in _HEALTH} | {
+        "position": position,
+        "weight": weight,
+        "parents": np.array(parents, np.int32).reshape(-1, size),
+        "counts": dict(zip(COUNTS, (high << 32) + low, strict=True)),
+        "stride": record.stride,
+        "last_position": last[0],
+        "last_weight": last[1],
+    }
+
+
+def unpack_record(saved: dict[str, Any], position: Any, last_position: Any) -> Record:
+    """The saved record, with other positions in place of its own."""
+    counts = np.stack([saved["counts"][name] for name in COUNTS], axis=1)
+    tallies, parents = (
+        np.stack(np.divmod(counts, 2**32), axis=2).astype(np.uint32),
+        iter(saved["parents"]),
+    )
+    entries, healths = [], []
+    for time, weight in enumerate(saved["weight"]):
+        healths.append(
+            Health(counts=tallies[time], **{name: saved[name][time] for name in _HEALTH})
+        )
+        chosen = next(parents) if healths[-1].resampled else None
+        entries.append(Entry(lanes.take(position, time), weight, chosen))
+    last = entries[-1] if saved["stride"] == 1 else Entry(last_position, saved["last_weight"], None)
+    return Record(len(last.weight), tuple(entries), tuple(healths), saved["stride"], last)
+
+
+def pack_population(run: Any) -> dict[str, Any]:
+    """All that the particles need to go on, apart from the target."""
+    kernel, state = run.kernel, particles.fetched(run.state, run.record.particles)
+    (preconditioner, bulk, *_), now = kernel.geometry, state.population
+    options = kernel.setup.request.plain()
     return {
-        "options": kernel.setup.request.plain(),
+        "options": {name: options[name] for name in _OPTIONS},
         "frame": {"centre": preconditioner.centre, "scale": preconditioner.scale},
-        "laplace": {"centre": fitted.preconditioner.centre, "scale": fitted.preconditioner.scale},
-        "converged": False,
-        "gaussian": bool(fitted.gaussian),
-        "key": jax.random.key_data(key),
-        "key_type": str(jax.random.key_impl(key)),
+        "laplace": {"centre": bulk.centre, "scale": bulk.scale},
+        "gaussian": bool(kernel.geometry.gaussian),
+        "key": jax.random.key_data(run.key),
+        "key_type": str(jax.random.key_impl(run.key)),
         "position": now.state.position,
         "boost": state.boost,
         **{name: getattr(now, name) for name in _POPULATION},
@@ -72,34 +96,25 @@ def _options(saved: dict[str, Any], rate: Any) -> Options:
         raise ValueError("This run has a function for `rate`. Pass it to `load` as `rate=`.")
     if saved["rate"] != "function" and rate is not None:
         raise ValueError("This run's `rate` is saved with it. Leave `rate` out.")
-    known = {field.name for field in dataclasses.fields(Options)}
-    found = {name: value for name, value in saved.items() if name in known}
+    found = {name: saved[name] for name in _OPTIONS}
     found["degrees_of_freedom"] = tuple(saved["degrees_of_freedom"])
     return Options(**found | ({} if rate is None else {"rate": rate}))
 
 
 def restore_population(
-    saved: dict[str, Any], history: dict[str, Any], posterior: Posterior, rate: Any
-) -> tuple[ScaleKernel, State, Record, jax.Array, bool]:
-    """The kernel, state, record and key, and whether the run goes on exactly as it would have."""
-    old = Preconditioner(**saved["frame"])
-    fitted = Laplace(*[Preconditioner(**saved["laplace"])] * 2, saved["gaussian"])
-    setup = set_up(posterior, fitted, old.centre, _options(saved["options"], rate))
-    kernel, new = ScaleKernel(posterior, fitted, setup), setup.place.preconditioner
-
-    def moved(whitened: np.ndarray) -> np.ndarray:
-        if all(map(np.array_equal, old, new)):
-            return whitened
-        return new.to_whitened(old.to_free(whitened)).astype(whitened.dtype)
-
+    saved: dict[str, Any], posterior: Posterior, rate: Any
+) -> tuple[ScaleKernel, State, jax.Array, bool]:
+    """The kernel, state and key, and whether the run goes on exactly as it would have."""
+    bulk = Preconditioner(**saved["laplace"])
+    geometry = Geometry(bulk, bulk, saved["gaussian"]).moved(**saved["frame"])
+    setup = set_up(posterior, geometry, _options(saved["options"], rate))
+    kernel = ScaleKernel(posterior, geometry, setup)
     state = jax.eval_shape(kernel.init_whitened, saved["position"])
-    same = saved["of_kernel"]["signature"] == _signature(kernel, state)
-    if same:
+    if same := saved["of_kernel"]["signature"] == _signature(kernel, state):
         state = jax.tree.unflatten(jax.tree.structure(state), saved["of_kernel"]["state"])
     else:
-        state = kernel.init_whitened(moved(saved["position"]))
+        state = particles.started(kernel, saved["position"])
         population = state.population._replace(**{name: saved[name] for name in _POPULATION})
         state = state._replace(population=population, boost=saved["boost"])
-    key = jax.random.wrap_key_data(saved["key"], impl=saved["key_type"])
-    record = unpack_history(history, moved(history["position"]))
-    return kernel, jax.device_put(state), record, key, same
+    key = checks.as_key(jax.random.wrap_key_data(saved["key"], impl=saved["key_type"]))
+    return kernel, state, key, same

@@ -7,35 +7,34 @@ from typing import Any
 import jax
 import numpy as np
 
-from pdjax.core import checks, hosts
+from pdjax.core import checks, devices
 from pdjax.core.errors import SamplingWarning, warn
-from pdjax.qsmc.kernel import ScaleKernel, State, build_kernel
+from pdjax.qsmc import particles as population
+from pdjax.qsmc.diagnostics import ScaleDiagnostics
+from pdjax.qsmc.kernel import ScaleKernel, State, find_geometry
 from pdjax.qsmc.options import read_options
-from pdjax.qsmc.result import ScaleResult, carry_on
-from pdjax.qsmc.run import check_size, tune, whole_checkpoints
+from pdjax.qsmc.record import Record, Room, whole_times
+from pdjax.qsmc.result import ScaleResult
+from pdjax.qsmc.run import ParticleRun, placed, tune
 from pdjax.qsmc.setup import set_up
+from pdjax.runs.driver import Journal, drive
 from pdjax.runs.limits import Limits
-from pdjax.runs.progress import Progress
-from pdjax.targets.posterior import prepare
+from pdjax.runs.setup import Setup, flatten_many, prepared
 
 _PARTICLES = 1024
+_PILOT = 2**12  # particles, which tune for a CPU's much larger population
 _SLOW = 1e11  # rows times parameters
 
 
-def _start(kernel: ScaleKernel, key: jax.Array, count: int, given: Any) -> State:
+def _start(kernel: ScaleKernel, key: jax.Array, count: int, given: np.ndarray | None) -> State:
     """The first particles: the user's, or draws from the Laplace approximation."""
-    layout = kernel.posterior.layout
-    if given is None:
+    layout, geometry, free = kernel.posterior.layout, kernel.geometry, given
+    if free is None:
         generator = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-        free = kernel.laplace.preconditioner.to_free(
-            generator.standard_normal((count, layout.size))
-        )
-        return kernel.init_whitened(
-            kernel.setup.place.preconditioner.to_whitened(free).astype(layout.dtype)
-        )
-    state = kernel.init_whitened(kernel.whiten(given, "initial_particles"))
-    finite = np.isfinite(state.population.state.anchor)
-    if not finite.all():
+        free = geometry.bulk.to_free(generator.standard_normal((count, layout.size)))
+    whitened = geometry.preconditioner.to_whitened(free[:: len(free) // count][:count])
+    state = population.started(kernel, whitened.astype(layout.dtype))
+    if given is not None and not (finite := np.isfinite(state.population.state.anchor)).all():
         raise ValueError(
             f"The density's derivatives are not finite at `initial_particles[{finite.argmin()}]`."
             " Start every particle inside the support, and nearer the mode."
@@ -46,7 +45,7 @@ def _start(kernel: ScaleKernel, key: jax.Array, count: int, given: Any) -> State
 def _warn_if_slow(kernel: ScaleKernel, particles: int, time: float) -> None:
     estimator, size = kernel.setup.estimator, kernel.posterior.layout.size
     if estimator.order is None or (estimator.reach is not None and estimator.reach < size**0.5):
-        rows = 3 * particles * time * float(kernel.setup.rates.floor) * estimator.row_count
+        rows = 3 * particles * time * float(kernel.setup.rates.floor) * kernel.posterior.row_count
         if rows * size > _SLOW:
             warn(
                 f"Most events will read all the data, about {rows:.0e} rows in all, which will be "
@@ -60,10 +59,12 @@ def _with_layers(kernel: ScaleKernel, estimator: str) -> ScaleKernel:
     options = dataclasses.replace(setup.options, weights="positive", estimator=estimator)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SamplingWarning)  # the first set-up has given them
-        layered = set_up(
-            kernel.posterior, kernel.laplace, setup.place.preconditioner.centre, options
-        )
+        layered = set_up(kernel.posterior, kernel.geometry, options)
     return dataclasses.replace(kernel, setup=layered)
+
+
+def _time(time: Any) -> float:
+    return checks.positive_number("time", time)
 
 
 @checks.known_options
@@ -94,6 +95,7 @@ def scale(
     checkpoint: Any = None,
     checkpoint_every: float = 60.0,
     progress: bool | None = None,
+    device: Any = "auto",
 ) -> ScaleResult:
     """Sample a posterior by SCALE: weighted diffusions that read two rows at each event.
 
@@ -105,7 +107,7 @@ def scale(
         init: where the search for the mode starts: any pytree of arrays, in constrained values.
         key: a JAX key, which fixes the result.
         particles: how many.
-        time: how long they run, burn-in included, rounded up to whole checkpoints. A whitened
+        time: how long they run, burn-in included, rounded up to a whole `spacing`. A whitened
             Gaussian forgets its start in about 2.
         operator: "killed" (SCALE proper) or "langevin".
         proposal: "brownian", "ou", "student", or "guided", which adds the target's drift at the
@@ -116,7 +118,7 @@ def scale(
             "auto" is signed, unless a pilot run shows that the signs would not hold.
         constraints: a pytree prefix or partial dict of constraints.
         burn_in: the time left out of estimates; a fifth of the run by default.
-        spacing: the time between checkpoints, where particles are kept and may be resampled.
+        spacing: the time between resampling times, when particles are kept and may be resampled.
         threshold: resample when the effective size is below this share of the particles.
         resampling: "systematic", "stratified", "residual" or "multinomial".
         initial_particles: draws from any law, like `init` with a leading axis, which then sets
@@ -129,15 +131,17 @@ def scale(
             for positive weights λ is a floor.
         degrees_of_freedom: (ν₀, c) for "student", which has ν₀ + c/s of them after a time s.
         target_ess: stop before `time` once every parameter's `ess` has reached this.
-        time_limit: stop after about this many seconds. Set-up counts, but is never cut short.
+        time_limit: stop after about this many seconds. If that is in the set-up, the result is
+            empty, and `extend` goes on.
         checkpoint: a file to `save` to every `checkpoint_every` seconds, and at the end.
         progress: whether to show progress; by default, on terminals and in notebooks.
+        device: as for `sample`. Several devices divide the particles among them.
 
     Returns:
         A result with `expectation(f)`, `summary()`, `diagnostics`, `extend(time)`, the last
         `particles` and `weights`, and their `history`.
     """
-    watch = Limits(target_ess, time_limit, checkpoint, checkpoint_every).for_new_run()
+    watch = Limits(target_ess, time_limit, checkpoint, checkpoint_every, progress).for_new_run()
     options = read_options(
         operator=operator,
         proposal=proposal,
@@ -151,43 +155,58 @@ def scale(
         threshold=threshold,
     )
     start_key, pilot_key, key = jax.random.split(checks.as_key(key), 3)
-    particles, time = checks.count("particles", particles, 2), checks.positive_number("time", time)
+    particles, time = checks.count("particles", particles, 2), _time(time)
     if burn_in is not None:
         burn_in = checks.positive_number("burn_in", burn_in, allow_zero=True)
         if burn_in >= time:
             raise ValueError(f"`burn_in` is part of `time`, so it must be below {time:g}.")
-    chosen = spacing is not None
-    spacing = checks.positive_number("spacing", spacing) if chosen else None
+    spacing = None if spacing is None else checks.positive_number("spacing", spacing)
+    placement = devices.place(device)
 
-    with Progress(progress) as bar:
-        posterior = prepare(target, init, constraints)
+    with watch.progress, devices.using(placement.setup):
+        posterior = prepared("scale", target, init, constraints, (key, initial_particles, centre))
+        given, layout = initial_particles, posterior.layout
+        if given is not None:
+            given = flatten_many(layout, given, "initial_particles")
+            if particles not in (_PARTICLES, len(given)):
+                raise ValueError(
+                    f"`particles` is {particles}, but there are {len(given)} "
+                    "`initial_particles`. Leave `particles` out."
+                )
+            particles = len(given)
+        room = Room.of(particles, layout)
         if whiten or spacing is not None:
-            check_size(particles, whole_checkpoints(time, spacing or 1), posterior, watch.may_stop)
-        bar.update("Finding the mode and bounding the density")
-        with hosts.in_step("their key or target", lambda: (key, posterior.sketch())):
-            kernel = build_kernel(posterior, centre, options)
-        setup = kernel.setup
-        if spacing is None:
-            # Weights that hardly change need few checkpoints.
-            spacing = min(max(1 / float(setup.rates.floor), setup.place.unit / 2), time)
-        check_size(particles, whole_checkpoints(time, spacing), posterior, watch.may_stop)
-        state = _start(kernel, start_key, particles, initial_particles)
-        if particles not in (_PARTICLES, len(state.population.sign)):
-            raise ValueError(
-                f"`particles` is {particles}, but there are {len(state.population.sign)} "
-                "`initial_particles`. Leave `particles` out."
-            )
-        _warn_if_slow(kernel, len(state.population.sign), time)
+            room.check(0, whole_times(time, spacing or 1), watch.may_stop)
 
-        if options.rate is None:
-            bar.update("Compiling and tuning")
-            state, tuned, steady = tune(kernel, pilot_key, state, spacing, not chosen)
-            if not steady and options.weights == "auto" and setup.can_layer:
-                kernel = _with_layers(kernel, options.estimator)
-                state = _start(kernel, start_key, particles, initial_particles)
-                state, tuned, _ = tune(kernel, pilot_key, state, spacing, not chosen)
-            spacing = tuned
-        automatic = operator == proposal == "auto" and rate is None
-        settings: dict[str, Any] = {"spacing": spacing, "burn_in": burn_in, "automatic": automatic}
-        count = whole_checkpoints(time, spacing)
-        return carry_on(kernel, state, None, key, settings, count, bar, watch)
+        def tuned(kernel: ScaleKernel, first: float) -> tuple[Any, float, bool]:
+            few = particles > 8 * _PILOT and not devices.on_accelerator()
+            state = _start(kernel, start_key, _PILOT if few else particles, given)
+            return tune(kernel, pilot_key, state, first, spacing is None)
+
+        def begin(once: Journal, watch: Limits) -> ParticleRun:
+            watch.progress.update("finding the mode", None, watch.left)
+            geometry = once(find_geometry, posterior, centre, options.whiten)
+            watch.progress.update("proving bounds", None, watch.left)
+            kernel = ScaleKernel(posterior, geometry, once(set_up, posterior, geometry, options))
+            # Weights that hardly change need few resampling times.
+            usual = max(1 / float(kernel.setup.rates.floor), geometry.variances()[0] / 2)
+            gap = first = min(usual, time) if spacing is None else spacing
+            room.check(0, whole_times(time, gap), watch.may_stop)
+            _warn_if_slow(kernel, particles, time)
+            where, boost = placed(kernel, particles, placement), np.ones((), layout.dtype)
+            if options.rate is None:
+                watch.progress.update("tuning", None, watch.left)
+                with devices.using(where.loop):
+                    boost, gap, steady = once(tuned, kernel, first)
+                if not steady and options.weights == "auto" and kernel.setup.can_layer:
+                    kernel = once(_with_layers, kernel, options.estimator)
+                    with devices.using(where.loop):
+                        boost, gap, _ = once(tuned, kernel, first)
+            with devices.using(where.loop):
+                state = _start(kernel, start_key, particles, given)._replace(boost=boost)
+            automatic = operator == proposal == "auto" and rate is None
+            settings = {"spacing": gap, "burn_in": burn_in, "automatic": automatic}
+            return ParticleRun(kernel, state, Record(particles), key, settings, where)
+
+        setup = Setup(posterior, placement, key, begin, _time, ScaleDiagnostics.blank(), 1)
+        return drive(setup, time, watch)

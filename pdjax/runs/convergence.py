@@ -7,6 +7,7 @@ import numpy as np
 
 from pdjax.geometry.adaptation import persistence
 
+_MEASURED = 2**20  # draws of a parameter, beyond which some chains stand for all
 _CHECKED_DRAWS = 1000
 _CHECKED_PARAMETERS = 4
 _FEW_FOR_TAILS = 1000  # draws in all
@@ -36,20 +37,29 @@ def _measures(draws: np.ndarray, with_error: bool) -> dict[str, np.ndarray]:
     return found
 
 
+def some_chains(chains: int, draws: int, most: int = _MEASURED) -> slice:
+    """Evenly spaced chains that hold about `most` draws, and no fewer than 64 chains."""
+    return slice(None, None, max(1, chains // max(64, most // max(draws, 1))))
+
+
 def effective_sizes(draws: np.ndarray) -> np.ndarray:
     """The lesser of each parameter's bulk and tail ESS, or NaN if it never moved."""
     found = _measures(draws, False)
     return np.minimum(found["ess_bulk"], found["ess_tail"])
 
 
-def describe(draws: np.ndarray) -> dict[str, np.ndarray]:
-    """The columns of a summary, for draws of shape (chain, draw, parameter)."""
+def describe(draws: np.ndarray, chains: int | None = None) -> dict[str, np.ndarray]:
+    """The columns of a summary, for draws of shape (chain, draw, parameter).
+
+    If these stand for more `chains`, the ESS and the Monte Carlo error are those of them all.
+    """
     pooled = np.asarray(draws, np.float64).reshape(-1, draws.shape[-1])
     low, high = np.quantile(pooled, [0.05, 0.95], axis=0)
     spread = pooled.std(axis=0, ddof=min(1, len(pooled) - 1))
-    return {"mean": pooled.mean(axis=0), "sd": spread, "q05": low, "q95": high} | _measures(
-        draws, True
-    )
+    found, factor = _measures(draws, True), (chains or len(draws)) / len(draws)
+    for name, power in ("mcse", -0.5), ("ess_bulk", 1), ("ess_tail", 1):
+        found[name] *= factor**power
+    return {"mean": pooled.mean(axis=0), "sd": spread, "q05": low, "q95": high} | found
 
 
 def tail_index(values: np.ndarray, weights: np.ndarray | None = None) -> tuple[float, int]:

@@ -1,11 +1,23 @@
 """What a run chose, and what it cost."""
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import Any, Self
 
 
 class Diagnostics:
     """A base for dataclasses whose fields can be read by key too, as `dict(diagnostics)` does."""
+
+    @classmethod
+    def from_saved(cls, saved: dict[str, Any]) -> Self:
+        """The diagnostics in a file. A field that it lacks is None."""
+        found = {field.name: saved.get(field.name) for field in dataclasses.fields(cls)}  # type: ignore[arg-type]
+        return cls(**found | {"notes": tuple(saved["notes"])})
+
+    @classmethod
+    def blank(cls) -> Self:
+        """Those of a run with nothing chosen, and nothing counted."""
+        counts = {field.name: 0 for field in dataclasses.fields(cls) if field.type is int}  # type: ignore[arg-type]
+        return cls.from_saved(counts | {"certified": False, "notes": ()})
 
     def keys(self) -> list[str]:
         """The names of the fields."""
@@ -18,50 +30,3 @@ class Diagnostics:
 
     def __contains__(self, name: str) -> bool:
         return name in self.keys()
-
-
-@dataclasses.dataclass(frozen=True)
-class SampleDiagnostics(Diagnostics):
-    """Totals are over all the chains, after warm-up.
-
-    Attributes:
-        certified: whether every bound used was proved, and the density proved continuous.
-        method, estimator, bound: what was used, with each "auto" resolved.
-        blocker: the operation that forced a grid bound, if any.
-        continuity_unproved: whether a `where` switched where the chains went.
-        violations: proposals whose rate was above a grid bound. Other bounds raise an error.
-        proposals, events, refreshes: proposed jumps, accepted ones, and refreshments.
-        rows_read: rows of data used for gradients and bounds.
-        steps_outside: steps taken beyond the certified balls, with all the rows at hand.
-        refresh_rate, spacing, time: the rate of refreshment, the time between draws, and in all.
-        stopped: why the run ended: "finished", "target_ess", "time_limit", "interrupt" or
-            "error". It is "checkpoint" in a file that was written along the way.
-        notes: what an adapter, or `load`, has to say.
-    """
-
-    COUNTS: ClassVar = (
-        "violations",
-        "proposals",
-        "events",
-        "refreshes",
-        "rows_read",
-        "steps_outside",
-    )
-
-    certified: bool
-    method: str
-    estimator: str
-    bound: str
-    blocker: str | None
-    continuity_unproved: bool
-    violations: int
-    proposals: int
-    events: int
-    refreshes: int
-    rows_read: int
-    steps_outside: int
-    refresh_rate: float
-    spacing: float
-    time: float
-    stopped: str
-    notes: tuple[str, ...]

@@ -1,49 +1,45 @@
-"""What ends a run early, and what keeps it safe meanwhile: limits, Ctrl-C and checkpoints."""
+"""What ends a run early, and what keeps it safe meanwhile: limits, signals and checkpoints."""
 
+import contextlib
 import math
+import signal
+import threading
 import time
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import Any
 
 from pdjax.core import checks, hosts
 from pdjax.core.errors import warn
+from pdjax.runs.progress import Progress, duration
 from pdjax.runs.storage import archive
 
 FINISHED, REACHED, TIMED_OUT = "finished", "target_ess", "time_limit"
 INTERRUPTED, RUNNING, FAILED = "interrupt", "checkpoint", "error"
-_GROWTH = 1.2
+_SLOW = 600.0  # seconds
 
 
-class Stage(NamedTuple):
-    """A run between two rounds of work. `result` builds it, given why it stopped there."""
-
-    result: Callable[[str], Any]
-    ended: str | None = None
-
-
-def next_look(done: int, first: int) -> int:
-    """The next length at which to measure the ESS.
-
-    The lengths are fixed, so that neither the clock nor a pause changes where a run stops.
-    """
-    length = first
-    while length <= done:
-        length = math.ceil(length * _GROWTH)
-    return length
+class TimeUp(BaseException):
+    """Raised at a beat of the work. Like Ctrl-C it is no `Exception`, so that none catches it."""
 
 
 class Limits:
     """The options for long runs, checked. The time limit counts from now."""
 
     def __init__(
-        self, target_ess: Any, time_limit: Any, checkpoint: Any, checkpoint_every: Any
+        self,
+        target_ess: Any,
+        time_limit: Any,
+        checkpoint: Any,
+        checkpoint_every: Any,
+        progress: Any,
     ) -> None:
+        self.progress, self.terminated, self._forecast = Progress(progress), False, False
         self.target_ess, self.deadline, self.path = None, math.inf, None
-        self._began = time.monotonic()
+        self._saved, self._saving = time.monotonic(), 0.0
         if target_ess is not None:
             self.target_ess = checks.positive_number("target_ess", target_ess)
         if time_limit is not None:
-            self.deadline = self._began + checks.positive_number("time_limit", time_limit)
+            self.deadline = self._saved + checks.positive_number("time_limit", time_limit)
         if checkpoint is not None:
             self.path = archive.destination(checkpoint, "checkpoint")
         self.every = checks.positive_number("checkpoint_every", checkpoint_every, allow_zero=True)
@@ -63,44 +59,58 @@ class Limits:
         return self.target_ess is not None or self.deadline < math.inf
 
     @property
-    def spent(self) -> float:
-        """The share of the time limit that has passed."""
-        return min((time.monotonic() - self._began) / (self.deadline - self._began), 0.99)
+    def left(self) -> float:
+        """The seconds until the time limit."""
+        return self.deadline - time.monotonic()
 
-    def _keep(self, result: Any) -> None:
+    def check(self, grace: float = 0.0) -> None:
+        """Raise `TimeUp`, on every host, if the limit passed more than `grace` seconds ago."""
+        if self.deadline < math.inf and hosts.agreed(self.left < -grace):
+            raise TimeUp
+
+    def forecast(self, seconds: float, reason: str) -> None:
+        """Warn, once, of a long wait that the user has made no provision for."""
+        if seconds > _SLOW and not (self._forecast or self.may_stop or self.path):
+            self._forecast = True
+            warn(
+                f"This run will take about {duration(seconds)}. {reason} Set `time_limit` or "
+                "`checkpoint`, or stop it with Ctrl-C, which keeps what was drawn."
+            )
+
+    def look(self) -> tuple[bool, bool, bool]:
+        """Whether time is up, a checkpoint is due, and SIGTERM has come. The hosts agree."""
+        now = time.monotonic()
+        # A file that has grown large must not take over the run.
+        due = self.path is not None and now >= self._saved + max(self.every, self._saving)
+        found = hosts.gathered((now >= self.deadline, due, self.terminated))
+        return found[0][0], found[0][1], any(flags[2] for flags in found)
+
+    def keep(self, result: Any) -> None:
+        """Write the checkpoint, if there is one."""
+        if self.path is None:
+            return
+        began = time.monotonic()
         try:
             result.save(self.path)
         except (OSError, ValueError) as error:
             # The run itself is still good, and must not be lost for this.
             warn(f"The checkpoint {self.path} could not be written: {error} Call `save` yourself.")
+        self._saved = time.monotonic()
+        self._saving = self._saved - began
 
-    def supervise(self, stages: Iterator[Stage]) -> Any:
-        """The result at the last stage, or at an earlier one if time is up or Ctrl-C is pressed."""
-        stage, cause, due = None, None, time.monotonic() + self.every
+    @contextlib.contextmanager
+    def deferring_sigterm(self) -> Iterator[None]:
+        """Hold SIGTERM back until the block ends, if there is a checkpoint to write first."""
+        own = self.path is not None and threading.current_thread() is threading.main_thread()
+        if not own or (before := signal.getsignal(signal.SIGTERM)) in (None, signal.SIG_IGN):
+            yield
+            return
+        signal.signal(signal.SIGTERM, lambda *_: setattr(self, "terminated", True))
         try:
-            for stage in stages:
-                began = time.monotonic()
-                late, overdue = hosts.agreed((began >= self.deadline, began >= due))
-                if stage.ended or late:
-                    break
-                if self.path is not None and overdue:
-                    self._keep(stage.result(RUNNING))
-                    # A file that has grown large must not take over the run.
-                    due = time.monotonic() + max(self.every, time.monotonic() - began)
-        except KeyboardInterrupt:
-            if stage is None:
-                raise
-            cause = INTERRUPTED
-        assert stage is not None
-        cause = stage.ended or cause or TIMED_OUT
-        result = stage.result(cause)
-        if self.path is not None:
-            self._keep(result)
-        if cause == INTERRUPTED:
-            warn(f"Interrupted. What was drawn is kept, as {result!r}, and can be extended.")
-        if cause == FINISHED and self.target_ess is not None:
-            warn(
-                f"The run reached its greatest length, {result!r}, before an effective sample "
-                f"size of {self.target_ess:,g}. Extend it, or look in `summary()` for what is slow."
-            )
-        return result
+            yield
+        finally:
+            signal.signal(signal.SIGTERM, before)
+            if self.terminated:
+                # The user's handler may ask for Ctrl-C's effect, which the run has had.
+                with contextlib.suppress(KeyboardInterrupt):
+                    signal.raise_signal(signal.SIGTERM)

@@ -30,6 +30,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from pdjax.core.lanes import select
 from pdjax.core.status import Status, flag
 
 
@@ -40,7 +41,7 @@ class Moved(NamedTuple):
     elapsed: jax.Array
     log_factor: jax.Array  # log|factor| on the weight
     sign: jax.Array  # of the factor, ±1
-    counts: dict[str, jax.Array]  # booleans or integers, below 2³² when summed over the lanes
+    counts: dict[str, jax.Array]  # booleans, or integers below 2³²
     status: jax.Array  # int32; on failure, leave the position at fault in `state`
 
 
@@ -97,6 +98,13 @@ def add_tallies(first: jax.Array, second: jax.Array) -> jax.Array:
     return jnp.stack([first[0] + second[0] + (low < second[1]), low])
 
 
+def _tally(counts: jax.Array) -> jax.Array:
+    low = jnp.sum(counts, dtype=jnp.uint32)
+    # The sum in floats is rough, but tells how often the exact one has wrapped round.
+    high = (jnp.sum(counts, dtype=jnp.float32) - low.astype(jnp.float32)) / 2.0**32
+    return jnp.stack([jnp.abs(jnp.round(high)).astype(jnp.uint32), low])
+
+
 def total(tally: Any) -> int:
     """A tally as a Python int, on the host. Leading axes are summed."""
     high, low = np.asarray(tally, np.uint64).reshape(-1, 2).sum(axis=0)
@@ -106,15 +114,6 @@ def total(tally: Any) -> int:
 def useful_share(counts: dict[str, Any]) -> float:
     """The share of the lanes computed that moved a particle, on the host."""
     return total(counts["moves"]) / max(total(counts["lanes"]), 1)
-
-
-def select(mask: jax.Array, new: Any, old: Any) -> Any:
-    """`new` in the lanes where `mask` holds, else `old`, for pytrees."""
-
-    def pick(new: jax.Array, old: jax.Array) -> jax.Array:
-        return jnp.where(mask.reshape(mask.shape + (1,) * (old.ndim - mask.ndim)), new, old)
-
-    return jax.tree.map(pick, new, old)
 
 
 def _bounded_while(busy: Callable, body: Callable, carry: Any, budget: int) -> Any:
@@ -190,8 +189,7 @@ def advance(
         counts = {name: jnp.where(active, count, 0) for name, count in moved.counts.items()}
         counts |= {"moves": active, "lanes": jnp.uint32(width) * busy(carry)}
         for name, count in counts.items():
-            added = jnp.stack([jnp.uint32(0), jnp.sum(count, dtype=jnp.uint32)])
-            counts[name] = add_tallies(carry.counts[name], added)
+            counts[name] = add_tallies(carry.counts[name], _tally(count))
 
         if width < size:
             after = jax.tree.map(

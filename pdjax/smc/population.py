@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 
 from pdjax.core import checks
+from pdjax.core.lanes import select
 from pdjax.core.status import Status, flag
 from pdjax.smc import loop, sharded, weights
 from pdjax.smc.resampling import SCHEMES, parents
@@ -104,8 +105,9 @@ def smc(
     It resamples when the effective size is below `threshold`·N (so 0 means never) or, if `every`
     is given, at every `every`th resampling time instead. A child has its parent's sign and the mean
     |w|, so Σwf stays unbiased. `cancel(state, log_weight, sign, *args)` may first replace the
-    weights. `budget` and `lanes` are those of `loop.advance`. Inside a `shard_map` that gives
-    every device all the particles, `axis_name` divides the moving among those along that axis.
+    weights. `budget` and `lanes` are those of `loop.advance`. Inside a `shard_map`,
+    `axis_name` divides the moving among the devices along that axis. Each is given all the
+    weights, and either all of `state` or its own share.
     """
     checks.choice("resampling", resampling, SCHEMES)
     threshold = checks.positive_number("threshold", threshold, allow_zero=True)
@@ -127,7 +129,7 @@ def smc(
         if cancel is not None:
             cancelled = cancel(moved.state, log_weight, sign, *args)
             moving = (status == 0) & jnp.all(duration > 0)
-            log_weight, sign = loop.select(moving, cancelled, (log_weight, sign))
+            log_weight, sign = select(moving, cancelled, (log_weight, sign))
         new = old._replace(
             state=moved.state,
             log_weight=log_weight,
@@ -148,7 +150,7 @@ def smc(
             lambda: jnp.arange(size, dtype=jnp.int32),
         )
         children = new._replace(
-            state=jax.tree.map(lambda leaf: leaf[chosen], new.state),
+            state=sharded.children(new.state, chosen, axis_name),
             log_weight=jnp.where(due, 0, new.log_weight),
             sign=sign[chosen],
             ancestor=new.ancestor[chosen],

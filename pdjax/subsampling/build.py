@@ -1,19 +1,22 @@
 """Set up a gradient estimator for a posterior, with the envelopes of its parts."""
 
 import dataclasses
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from pdjax.core.errors import SamplingError
-from pdjax.geometry.expansion import expansion, part_expansion
-from pdjax.geometry.preconditioner import Preconditioner
+from pdjax.geometry.expansion import Expansion, expansion, part_expansion
+from pdjax.geometry.preconditioner import Preconditioner, product
 from pdjax.subsampling.envelope import Envelope
+from pdjax.subsampling.estimators import TAYLOR, Estimator
 from pdjax.subsampling.gradient import Gradient
 from pdjax.subsampling.options import Subsample
 from pdjax.subsampling.row_bounds import RowBounds, Sizes, bound_chunk, bound_prior, bound_rows
-from pdjax.subsampling.row_table import UNIFORM, RowTable, weighted_table
+from pdjax.subsampling.row_table import RowTable, weighted_table
 from pdjax.targets.posterior import Posterior
 from pdjax.targets.rows import Chunk
 
@@ -62,31 +65,60 @@ def _heavy_rows(found: RowBounds, row_count: int) -> np.ndarray:
     return found.heaviest[: counts[np.argmin(cost)]]
 
 
-def _taylor(
-    posterior: Posterior, preconditioner: Preconditioner, order: int, heavy: Chunk | None
+def split_rows(
+    posterior: Posterior,
+    preconditioner: Preconditioner,
+    radii: np.ndarray,
+    options: Subsample,
+    **how: bool,
+) -> tuple[RowBounds, Chunk | None]:
+    """The bounds of the rows to be drawn, and the heavy rows that are kept exact instead."""
+    rows, how = posterior.rows, {"weighted": options.weighted} | how
+    assert rows is not None
+    bound = functools.partial(bound_rows, posterior, preconditioner, radii, options.order, **how)
+    found = bound()
+    if options.kind in ("cv", "cv2") and len(index := _heavy_rows(found, rows.count)):
+        del found
+        return bound(without=index), Chunk(rows.take(index), np.ones(len(index), rows.dtype))
+    return found, None
+
+
+def drawn_expansion(
+    posterior: Posterior, preconditioner: Preconditioner, heavy: Chunk | None, whole: Expansion
+) -> Expansion:
+    """The drawn rows' share of the `whole` potential's gradient and Hessian."""
+    for chunk in [None] if heavy is None else [None, heavy]:
+        part = part_expansion(posterior, preconditioner, chunk)
+        with np.errstate(invalid="ignore"):
+            whole = whole[0] - part[0], whole[1] - part[1]
+    return whole
+
+
+def taylor(
+    posterior: Posterior,
+    preconditioner: Preconditioner,
+    order: int,
+    heavy: Chunk | None,
+    drawn: Expansion | None = None,
 ) -> Gradient:
-    stacked = jax.tree.map(lambda leaf: leaf[None], heavy)
-    gradient = Gradient(posterior.potential, preconditioner, stacked, order=order)
-    if order == 0:
-        return gradient
-    dtype = posterior.layout.dtype
-    if order == 1:
+    """The gradient with control variates of some order. `drawn` is `drawn_expansion`, if known."""
+    terms: Any = drawn or ()
+    if drawn is None and order == 1:
+        # No Hessian, of which there may be none.
         others = dataclasses.replace(posterior, rows=None).value_and_gradient(
             preconditioner.centre
         )[1]
         if heavy is not None:
             others = others + jax.grad(posterior.potential.of_chunk)(preconditioner.centre, heavy)
-        linear = (
-            posterior.value_and_gradient(preconditioner.centre)[1] - others
-        ) @ preconditioner.matrix()
-        return dataclasses.replace(gradient, linear=np.asarray(linear, dtype))
-    linear, quadratic = expansion(posterior, preconditioner)
-    for chunk in [None] if heavy is None else [None, heavy]:
-        part = part_expansion(posterior, preconditioner, chunk)
-        linear, quadratic = linear - part[0], quadratic - part[1]
-    return dataclasses.replace(
-        gradient, linear=linear.astype(dtype), quadratic=quadratic.astype(dtype)
-    )
+        whole = posterior.value_and_gradient(preconditioner.centre)[1]
+        terms = [(whole - others) @ preconditioner.matrix()]
+    elif drawn is None and order == 2:
+        terms = drawn_expansion(
+            posterior, preconditioner, heavy, expansion(posterior, preconditioner)
+        )
+    kept = (np.asarray(term, posterior.layout.dtype) for term in terms[:order])
+    stacked = jax.tree.map(lambda leaf: leaf[None], heavy)
+    return Gradient(posterior.potential, preconditioner, stacked, TAYLOR[order], *kept)
 
 
 def _hybrid(built: Built, plain: np.ndarray) -> Built:
@@ -106,7 +138,7 @@ def _hybrid(built: Built, plain: np.ndarray) -> Built:
     far[:, 0] = np.maximum(plain[holder], 1.001 * inner.edges()[-1])
     assert built.switches is not None
     return Built(
-        dataclasses.replace(built.gradient, switch=built.gradient.linear.dtype.type(switch)),
+        built.gradient.replace(switch=built.gradient.linear.dtype.type(switch)),
         built.table,
         Envelope(np.concatenate([inner.radii, outer]), np.concatenate([near, far])),
         np.concatenate(
@@ -119,14 +151,7 @@ def certified(
     posterior: Posterior, preconditioner: Preconditioner, radii: np.ndarray, options: Subsample
 ) -> Built:
     """A subsampled estimator, with an envelope that the interpreter proves on each ball."""
-    rows, order = posterior.rows, options.order
-    assert rows is not None
-    found = bound_rows(posterior, preconditioner, radii, order, weighted=options.weighted)
-    heavy = None
-    if options.kind in ("cv", "cv2") and len(index := _heavy_rows(found, rows.count)):
-        del found
-        found = bound_rows(posterior, preconditioner, radii, order, without=index)
-        heavy = Chunk(rows.take(index), np.ones(len(index), rows.dtype))
+    (found, heavy), order = split_rows(posterior, preconditioner, radii, options), options.order
     noise = chord(radii, order, found.ratio.centre, found.ratio.edge)
     if found.table is None or not np.isfinite(noise.edges()[0]):
         raise NoFiniteBound(
@@ -134,7 +159,7 @@ def certified(
             "likelihood has a kink, a pole or an overflow there. Use estimator='auto'."
         )
     built = Built(
-        _taylor(posterior, preconditioner, order, heavy), found.table, noise, found.switches
+        taylor(posterior, preconditioner, order, heavy), found.table, noise, found.switches
     )
     if options.kind == "hybrid":
         built = _hybrid(built, found.ratio.first * 1.0001)
@@ -150,11 +175,11 @@ def from_constants(
     constants = [np.asarray(1.0 if values is None else values, float) for values in given]
     if any(values.shape not in [(), (count,)] for values in constants):
         raise ValueError(f"`constants` must be one number, or one for each of the {count} rows.")
-    table, inverse = UNIFORM, np.asarray(count, float)
+    table, inverse = RowTable(count), np.asarray(count, float)
     if options.weighted and any(values.ndim for values in constants):
         weights = sum(np.broadcast_to(values / values.mean(), count) for values in constants)
         table = weighted_table(np.asarray(weights))[0]
-        inverse = np.where(table.copies > 0, len(table.slots) / np.maximum(table.copies, 1), 0)
+        inverse = 1 / np.where(weights > 0, table.chances(), np.inf)
     dtype, stretch = posterior.layout.dtype, np.linalg.norm(preconditioner.matrix(), 2)
     radii = np.append(radii[:-1], EVERYWHERE)
     coefficients = np.zeros((len(radii), 3))
@@ -162,11 +187,54 @@ def from_constants(
     coefficients[:, order] = size
     # The constants may be attained, so leave room for the rounding of the position.
     coefficients[:, 0] += size * (1e-5 + 8 * order * preconditioner.resolution(dtype))
-    gradient = _taylor(posterior, preconditioner, order, None)
+    gradient = taylor(posterior, preconditioner, order, None)
     built = Built(gradient, table, Envelope(radii, coefficients), np.zeros(len(radii), bool))
     if options.kind != "hybrid":
         return built
     return _hybrid(built, np.full(len(radii), 1.0001 * np.max(constants[0] * inverse) * stretch))
+
+
+@jax.jit
+def _term_sums(chunk: Chunk, gradient: Gradient, free: Any) -> jax.Array:
+    assert gradient.estimator is not None
+    terms = jax.vmap(functools.partial(gradient.term, gradient.estimator, free))(chunk.rows)
+    return product(chunk.weight, jnp.stack([terms, jnp.abs(terms)]))
+
+
+def from_estimator(
+    posterior: Posterior,
+    preconditioner: Preconditioner,
+    radii: np.ndarray | None,
+    estimator: Estimator,
+) -> Built:
+    """The user's own estimator, which is refused if its terms do not add up to the gradient.
+
+    Without `radii` it gets no envelope, as the rate's bound is the user's too.
+    """
+    rows, dtype, centre = posterior.rows, posterior.layout.dtype, preconditioner.centre
+    assert rows is not None
+    gradient = taylor(posterior, preconditioner, estimator.order, None).replace(estimator=estimator)
+    for position in np.random.default_rng(0).standard_normal((2, len(centre))).astype(dtype):
+        free = np.asarray(preconditioner.locate(position))
+        total, size = rows.total(_term_sums, gradient, free).reshape(2, -1)
+        missed = (posterior.value_and_gradient(free)[1] - total) @ preconditioner.matrix()
+        missed -= jax.grad(gradient.exact_potential)(position)
+        allowed = 1e-3 + 16 * np.finfo(dtype).eps * size @ np.abs(preconditioner.matrix())
+        if not np.all(np.abs(missed) <= allowed + 4 * preconditioner.resolution(dtype)):
+            raise ValueError(
+                f"{type(estimator).__name__} is biased at {posterior.layout.describe(free)}: its "
+                "terms and its `surrogate` do not add up to the gradient of all the rows."
+            )
+    if radii is None:
+        return Built(gradient, RowTable(rows.count))
+    limits = np.asarray(estimator.limits(centre), float)
+    if limits.shape != (3,) or not np.all(np.isfinite(limits) & (limits >= 0)):
+        raise ValueError(f"`limits` must give three finite numbers, none negative; got {limits}.")
+    stretch, radii = np.linalg.norm(preconditioner.matrix(), 2), np.append(radii[:-1], EVERYWHERE)
+    limits = 1.0001 * rows.count * limits * stretch ** np.arange(1, 4)
+    limits[0] += 8 * preconditioner.resolution(dtype) * limits[1:].sum()
+    noise = Envelope(radii, np.tile(limits, (len(radii), 1)))
+    return Built(gradient, RowTable(rows.count), noise, np.zeros(len(radii), bool))
 
 
 def exact_part_envelope(
@@ -180,7 +248,7 @@ def exact_part_envelope(
     preconditioner, size = gradient.preconditioner, posterior.layout.size
     sizes, switches = bound_prior(posterior, preconditioner, radii)
     parts = [(sizes, switches)]
-    if gradient.order is None:
+    if gradient.estimator is None:
         at_centre, hessian = expansion(posterior, preconditioner)
         if posterior.rows is not None:
             found = bound_rows(posterior, preconditioner, radii, 1, weighted=False)
@@ -192,8 +260,8 @@ def exact_part_envelope(
             parts.append(bound_chunk(posterior, preconditioner, radii, heavy))
             terms = part_expansion(posterior, preconditioner, heavy)
             at_centre, hessian = at_centre + terms[0], hessian + terms[1]
-    taylor = np.zeros((size, size)) if gradient.quadratic is None else gradient.quadratic
-    hessian = hessian + taylor
+    known = np.zeros((size, size)) if gradient.quadratic is None else gradient.quadratic
+    hessian = hessian + known
     at_centre = at_centre + (0 if gradient.linear is None else gradient.linear)
     if not (np.isfinite(hessian).all() and np.isfinite(at_centre).all()):
         return Envelope(radii, np.full((len(radii), 3), np.inf)), 0.0
@@ -205,7 +273,7 @@ def exact_part_envelope(
     constant = np.linalg.norm(at_centre) * (1 + rounding) + total.centre
     misfit = np.abs(curvatures - slope).max() + rounding * (np.abs(curvatures).max() + total.bend)
     smooth = Envelope(radii, np.column_stack([constant, misfit, total.remainder]))
-    misfit = np.abs(np.linalg.eigvalsh(taylor) - slope).max() + total.bend
+    misfit = np.abs(np.linalg.eigvalsh(known) - slope).max() + total.bend
     rough = Envelope(radii, np.column_stack([constant, misfit * (1 + rounding), 0 * radii]))
     better = (smooth.edges() <= rough.edges())[:, None]
     coefficients = np.where(better, smooth.coefficients, rough.coefficients)

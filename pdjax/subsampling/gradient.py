@@ -1,14 +1,20 @@
 """The gradient of the potential in whitened coordinates: an exact part, plus one from rows."""
 
-import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 
+from pdjax.bounds import enclose
+from pdjax.core import lanes
+from pdjax.core.parts import Part
 from pdjax.geometry.preconditioner import Preconditioner, product
+from pdjax.subsampling.estimators import Estimator
+from pdjax.subsampling.row_table import RowTable
 from pdjax.targets.posterior import Potential
-from pdjax.targets.rows import Chunk
+from pdjax.targets.rows import Chunk, sum_over
 
 
 class Drawn(NamedTuple):
@@ -18,27 +24,53 @@ class Drawn(NamedTuple):
     weight: Any
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Gradient:
-    """An unbiased estimate of ∇U(z), as a pytree to pass to compiled code.
+def draw_rows(table: RowTable, stacked: Chunk, words: jax.Array) -> Drawn:
+    """The rows that pairs of random words draw from those that the device holds."""
+    index, weight = table.look_up(words, stacked.weight.dtype)
+    flat = jax.tree.map(
+        lambda leaf: leaf.reshape(stacked.weight.size, *leaf.shape[2:]), stacked.rows
+    )
+    return Drawn(lanes.take(flat, index), weight)
+
+
+class Slopes(NamedTuple):
+    """Bounds on a scalar's derivatives, as in `Enclosure`, in a form that adds up."""
+
+    first: Any
+    kink: Any
+    bend: Any
+    third: Any
+    switches: Any
+
+
+class Gradient(Part):
+    """An unbiased estimate of ∇U(z).
 
     The exact part is the gradient of prior + exact rows + linear·z + ½ z·quadratic·z, where the
-    last two are the Taylor terms of all the other rows. Each drawn row adds the rest of its own
-    gradient, over its probability. With `order` None, every row is exact.
+    last two are the Taylor terms of all the other rows. Each drawn row adds the `estimator`'s
+    term, over its probability. With no estimator, every row is exact.
     """
 
     potential: Potential
     preconditioner: Preconditioner
     exact_rows: Chunk | None = None
+    estimator: Estimator | None = None
     linear: Any = None
     quadratic: Any = None
     switch: Any = None  # beyond this radius, a hybrid estimator drops its control variate
-    order: int | None = dataclasses.field(default=None, metadata={"static": True})
 
-    def polynomial(self, position: jax.Array) -> jax.Array:
-        """The Taylor terms of the exact part's potential."""
-        value = jnp.zeros((), position.dtype)
+    @property
+    def exact_count(self) -> int:
+        """How many rows the exact part reads."""
+        return 0 if self.exact_rows is None else self.exact_rows.weight.size
+
+    def surrogate(self, position: jax.Array) -> jax.Array:
+        """What stands for the drawn rows in the exact part's potential."""
+        value, preconditioner = jnp.zeros((), position.dtype), self.preconditioner
+        if self.estimator is not None:
+            value += self.estimator.surrogate(
+                preconditioner.locate(position), preconditioner.centre
+            )
         if self.linear is not None:
             value += jnp.sum(self.linear * position)
         if self.quadratic is not None:
@@ -48,32 +80,63 @@ class Gradient:
     def exact_potential(self, position: jax.Array) -> jax.Array:
         """The potential whose gradient is the exact part."""
         free = self.preconditioner.locate(position)
-        return self.potential.total(free, self.exact_rows) + self.polynomial(position)
+        return self.potential.total(free, self.exact_rows) + self.surrogate(position)
+
+    def term(self, estimator: Estimator, free: jax.Array, row: Any) -> jax.Array:
+        """An estimator's term for one row, in the unconstrained coordinates."""
+        assert self.potential.row is not None
+        term = estimator.term(jax.grad(self.potential.row), free, self.preconditioner.centre, row)
+        message = "An estimator's `term` must be shaped like the flat position."
+        chex.assert_shape(term, free.shape, custom_message=message, exception_type=ValueError)
+        return term.astype(free.dtype)
 
     def estimate(self, position: jax.Array, drawn: Drawn | None) -> jax.Array:
         """The estimate at a whitened position, shape (d,)."""
-        step = self.preconditioner.push(position)
-        free = self.preconditioner.centre + step
+        preconditioner, estimator = self.preconditioner, self.estimator
+        free = preconditioner.locate(position)
         gradient = jax.grad(self.potential.total)(free, self.exact_rows)
-        if self.order is None:
-            return self.preconditioner.pull(gradient)
-        assert drawn is not None
-        weights = drawn.weight / len(drawn.weight)
+        if estimator is None or drawn is None:
+            return preconditioner.pull(gradient)
 
-        def of_rows(point: jax.Array) -> jax.Array:
-            if len(weights) > 1:
-                return jax.grad(self.potential.of_chunk)(point, Chunk(drawn.rows, weights))
-            assert self.potential.row is not None
-            row = jax.tree.map(lambda leaf: leaf[0], drawn.rows)
-            return weights[0] * jax.grad(self.potential.row)(point, row)
+        def of_rows(estimator: Estimator) -> jax.Array:
+            if len(drawn.weight) == 1:
+                return drawn.weight[0] * self.term(estimator, free, lanes.take(drawn.rows, 0))
+            terms = jax.vmap(lambda row: self.term(estimator, free, row))(drawn.rows)
+            return product(drawn.weight, terms) / len(terms)
 
-        rest, known = of_rows(free), jnp.zeros_like(position)
-        if self.order == 1:
-            near = True if self.switch is None else jnp.sum(position**2) <= self.switch**2
-            rest = jnp.where(near, rest - of_rows(self.preconditioner.centre), rest)
-            known = jnp.where(near, self.linear, 0)
-        elif self.order == 2:
-            at_centre, change = jax.jvp(of_rows, (self.preconditioner.centre,), (step,))
-            rest = rest - at_centre - change
-            known = self.linear + product(self.quadratic, position)
-        return self.preconditioner.pull(gradient + rest) + known
+        if type(estimator).surrogate is not Estimator.surrogate:
+            gradient += jax.grad(estimator.surrogate)(free, preconditioner.centre)
+        rest, known = of_rows(estimator), 0 if self.linear is None else self.linear
+        if self.quadratic is not None:
+            known += product(self.quadratic, position)
+        if self.switch is not None:
+            near = jnp.sum(position**2) <= self.switch**2
+            rest, known = jnp.where(near, rest, of_rows(Estimator())), jnp.where(near, known, 0)
+        return preconditioner.pull(gradient + rest) + known
+
+    def enclose(
+        self, place: Callable, centre: Any, radius: Any, extra: Callable | None = None
+    ) -> Slopes:
+        """Derivative bounds for ξ ↦ exact potential(place(ξ)) + extra(ξ) on a ball, row by row."""
+        potential, locate = self.potential, self.preconditioner.locate
+
+        def slopes(function: Callable[[jax.Array], jax.Array]) -> Slopes:
+            found = enclose(function, centre, radius)
+            switches = found.switches.astype(centre.dtype)
+            return Slopes(found.first, found.kink, found.bend, found.third, switches)
+
+        def shared(point: jax.Array) -> jax.Array:
+            position = place(point)
+            value = potential.prior(locate(position)) + self.surrogate(position)
+            return value if extra is None else value + extra(point)
+
+        def of_row(row: Any) -> Slopes:
+            return slopes(lambda point: potential.row(locate(place(point)), row))  # type: ignore[misc]
+
+        def of_chunk(chunk: Chunk) -> Slopes:
+            each = jax.vmap(of_row)(chunk.rows)
+            return jax.tree.map(lambda size: jnp.sum(jnp.where(chunk.weight > 0, size, 0)), each)
+
+        if self.exact_rows is None:
+            return slopes(shared)
+        return jax.tree.map(jnp.add, slopes(shared), sum_over(of_chunk, self.exact_rows))

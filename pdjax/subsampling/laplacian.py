@@ -1,21 +1,22 @@
 """Unbiased estimates of the gradient and Laplacian of U = -log π, and SCALE's killing rate.
 
-All derivatives are in the preconditioner's coordinates z. An estimate is a *sure* part, made of the
-prior and a Taylor polynomial of the rows at z = 0, plus what two independent rows add to it. The
-killing rate is quadratic in the gradient, so it takes one gradient from each row.
+All derivatives are in whitened coordinates z. An estimate is a *sure* part, which is the exact
+part of a `Gradient`, plus what two independent rows add to it. The killing rate is quadratic in
+the gradient, so it takes one gradient from each row.
 """
 
-import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 
+from pdjax.core import lanes
+from pdjax.core.parts import Part, static
 from pdjax.geometry.preconditioner import Preconditioner, product
+from pdjax.subsampling.gradient import Gradient, draw_rows
 from pdjax.subsampling.row_table import RowTable
-from pdjax.targets.posterior import Potential
 from pdjax.targets.rows import Chunk, sum_over
 
 
@@ -48,91 +49,75 @@ def _terms(
     )
 
 
-def in_lanes(needed: jax.Array, function: Callable[[jax.Array], Any], otherwise: Any) -> Any:
-    """`otherwise`, with `function(lane)` in the lanes that need it, at a cost for those alone."""
+class Laplacian(Part):
+    """An estimator of the gradient and the Laplacian together.
 
-    def fill(carry: tuple[jax.Array, Any]) -> tuple[jax.Array, Any]:
-        left, filled = carry
-        lane = jnp.argmax(left)
-        filled = jax.tree.map(lambda old, new: old.at[lane].set(new), filled, function(lane))
-        return left.at[lane].set(False), filled
-
-    return jax.lax.while_loop(lambda carry: jnp.any(carry[0]), fill, (needed, otherwise))[1]
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Laplacian:
-    """An estimator, as a pytree to pass to compiled code.
-
-    `order` is None for the full data, 0 for plain subsampling, and 1 or 2 for control variates.
-    `centre` holds the rows' Taylor polynomial, with zeros past that order. Where ‖z‖ exceeds
-    `reach`, if it is given, every row is read. Each of the two draws averages `batch` rows.
+    Attributes:
+        trace: the drawn rows' Laplacian at z = 0, if they have control variates.
+        rows, table: all the rows and their chances, unless all are in the exact part.
+        reach: where ‖z‖ exceeds it, if it is given, every row is read, for `width` lanes at once.
+        batch: the rows that each of the two draws averages.
     """
 
-    potential: Potential
-    preconditioner: Preconditioner
-    data: Chunk | None
-    table: RowTable
-    centre: Terms
-    reach: jax.Array | None
-    order: int | None = dataclasses.field(metadata={"static": True})
-    row_count: int = dataclasses.field(metadata={"static": True})
-    batch: int = dataclasses.field(default=1, metadata={"static": True})
+    gradient: Gradient
+    trace: Any = 0.0
+    rows: Chunk | None = None
+    table: RowTable | None = None
+    reach: Any = None
+    batch: int = static(default=0)
+    width: int = static(default=1)
 
     @property
-    def rows_per_draw(self) -> int:
-        """How many rows one estimate reads, within reach."""
-        return self.row_count if self.order is None else 2 * self.batch
+    def preconditioner(self) -> Preconditioner:
+        """The map from z to unconstrained positions."""
+        return self.gradient.preconditioner
 
-    def exact(self, z: jax.Array) -> Terms:
-        """All of U at one point."""
-        prior = _terms(self.potential.prior, self.preconditioner, z)
-        if self.data is None:
-            return prior
+    @property
+    def order(self) -> int | None:
+        """That of the control variates, or None for the full data."""
+        return None if self.gradient.estimator is None else self.gradient.estimator.order
 
-        def of_chunk(chunk: Chunk) -> Terms:
-            return _terms(lambda free: self.potential.of_chunk(free, chunk), self.preconditioner, z)
+    def _with_rows(self, z: jax.Array, stacked: Chunk | None) -> Terms:
+        potential = self.gradient.potential
 
-        return jax.tree.map(jnp.add, prior, sum_over(of_chunk, self.data))
+        def of_part(chunk: Chunk | None) -> Terms:
+            return _terms(lambda free: potential.part(free, chunk), self.preconditioner, z)
+
+        if stacked is None:
+            return of_part(None)
+        return jax.tree.map(jnp.add, of_part(None), sum_over(of_part, stacked))
 
     def sure(self, z: jax.Array) -> Terms:
         """The part of the estimate that needs no drawn row."""
-        if self.order is None:
-            return self.exact(z)
-        gradient = self.centre.gradient + product(self.centre.hessian, z)
-        rows = self.centre._replace(gradient=gradient)
-        return jax.tree.map(jnp.add, _terms(self.potential.prior, self.preconditioner, z), rows)
+        known, quadratic = self.gradient, self.gradient.quadratic
+        value, gradient, laplacian, hessian = self._with_rows(z, known.exact_rows)
+        gradient += 0 if known.linear is None else known.linear
+        if quadratic is not None:
+            gradient, hessian = gradient + product(quadratic, z), hessian + quadratic
+        return Terms(value, gradient, laplacian + self.trace, hessian)
 
-    def of_row(self, z: jax.Array, index: jax.Array) -> tuple[jax.Array, Noise]:
+    def _of_row(self, z: jax.Array, row: Any) -> tuple[jax.Array, Noise]:
         """One row's potential, and its derivatives less their control variates."""
-        assert self.data is not None and self.potential.row is not None
-        row = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[index], self.data.rows)
-        potential = self.potential.row
+        potential, estimator = self.gradient.potential.row, self.gradient.estimator
+        assert potential is not None and estimator is not None
 
-        def function(free: jax.Array) -> jax.Array:
-            return potential(free, row)
+        def at(z: jax.Array) -> Terms:
+            return _terms(lambda free: potential(free, row), self.preconditioner, z)
 
-        value, gradient, laplacian, _ = _terms(function, self.preconditioner, z)
-        if self.order:
-            centre = _terms(function, self.preconditioner, jnp.zeros_like(z))
-            gradient, laplacian = gradient - centre.gradient, laplacian - centre.laplacian
-        if self.order == 2:
-            _, bent = jax.jvp(
-                jax.grad(function), (self.preconditioner.centre,), (self.preconditioner.push(z),)
-            )
-            gradient -= self.preconditioner.pull(bent)
-        return value, Noise(gradient, laplacian)
+        value, _, laplacian, _ = at(z)
+        laplacian -= at(jnp.zeros_like(z)).laplacian if estimator.order else 0
+        term = self.gradient.term(estimator, self.preconditioner.locate(z), row)
+        return value, Noise(self.preconditioner.pull(term), laplacian)
 
     def noise(self, key: jax.Array, z: jax.Array) -> tuple[jax.Array, Noise]:
         """For points of shape (lanes, d): whether two fresh rows are finite, and their terms."""
-        if self.order is None:
+        if self.table is None or self.rows is None:
             zero = jnp.zeros((2, *z.shape), z.dtype)
             return jnp.ones(len(z), bool), Noise(zero, zero[..., 0])
-        shape = self.batch, 2, len(z)
-        points = jnp.tile(z, (2 * self.batch, 1))
-        index, weight = self.table.draw(key, (len(points),), self.row_count, z.dtype)
-        value, (gradient, laplacian) = jax.vmap(self.of_row)(points, index)
+        shape, points = (self.batch, 2, len(z)), jnp.tile(z, (2 * self.batch, 1))
+        words = jax.random.key_data(jax.random.split(key, len(points)))
+        rows, weight = draw_rows(self.table, self.rows, words)
+        value, (gradient, laplacian) = jax.vmap(self._of_row)(points, rows)
         gradient = (gradient * weight[:, None]).reshape(*shape, -1).mean(axis=0)
         laplacian = (laplacian * weight).reshape(shape).mean(axis=0)
         return jnp.isfinite(value).reshape(shape).all(axis=(0, 1)), Noise(gradient, laplacian)
@@ -150,18 +135,20 @@ class Laplacian:
 
         `exactly` marks lanes whose estimate must use every row, although they are within reach.
         """
+        chex.assert_rank(z, 2)
         sure = estimate = jax.vmap(self.sure)(z)
         finite, noise = self.noise(key, z)
-        rows_read = jnp.full(len(z), self.rows_per_draw, jnp.uint32)
-        if self.reach is not None:
+        rows_read = jnp.full(len(z), 2 * self.batch + self.gradient.exact_count, jnp.uint32)
+        if self.reach is not None and self.table is not None:
             far = self.is_far(z)
             full = (far | exactly) & active
-            estimate = in_lanes(full, lambda lane: self.exact(z[lane]), sure)
-            sure = jax.vmap(_pick)(far, estimate, sure)
+            exact = jax.vmap(lambda lane: self._with_rows(z[lane], self.rows))
+            estimate = lanes.where_needed(full, self.width, exact, sure)
+            sure = lanes.select(far, estimate, sure)
             noise = Noise(
                 jnp.where(full[:, None], 0, noise.gradient), jnp.where(full, 0, noise.laplacian)
             )
-            rows_read += full * jnp.uint32(self.row_count)
+            rows_read += full * jnp.uint32(self.table.count)
         return Draw(
             sure,
             estimate.gradient + noise.gradient,
@@ -169,10 +156,6 @@ class Laplacian:
             finite & jnp.isfinite(estimate.value),
             rows_read,
         )
-
-
-def _pick(mask: jax.Array, new: Terms, old: Terms) -> Terms:
-    return jax.tree.map(functools.partial(jnp.where, mask), new, old)
 
 
 class Draw(NamedTuple):

@@ -1,4 +1,4 @@
-"""A certified envelope for the killing rate's estimate, over a ball around each particle."""
+"""A certified bound on the killing rate's estimate, over a ball around each particle."""
 
 from typing import Any, NamedTuple
 
@@ -6,14 +6,15 @@ import jax
 import jax.numpy as jnp
 
 from pdjax.bounds import enclose
+from pdjax.core import lanes
 from pdjax.geometry.preconditioner import Preconditioner
-from pdjax.subsampling.laplacian import Laplacian, in_lanes
+from pdjax.subsampling.laplacian import Laplacian
 from pdjax.targets.rows import Chunk, sum_over
 
 _ROUNDING = 16
 
 
-class Envelope(NamedTuple):
+class RowLimits(NamedTuple):
     """For each ball ‖z‖ ≤ radii[m], the most that cᵢ/pᵢ can be for derivative orders 1, 2 and 3.
 
     `limits` has shape (balls, 3). `resolution` is how far rounding can move a position.
@@ -33,21 +34,25 @@ def derivative_limits(
     return jnp.where(found.switches | (found.kink > 0) | jnp.isnan(limits), jnp.inf, limits)
 
 
-def _row_limits(estimator: Laplacian, z: jax.Array, radius: jax.Array) -> jax.Array:
-    def of_row(row: Any) -> jax.Array:
-        return derivative_limits(estimator.potential.row, estimator.preconditioner, z, radius, row)
+def _summed(estimator: Laplacian, stacked: Chunk | None, z: Any, radius: Any) -> jax.Array:
+    """`derivative_limits` of the prior and some rows, for each lane."""
+    (prior, row), preconditioner = estimator.gradient.potential, estimator.preconditioner
 
-    def of_chunk(chunk: Chunk) -> jax.Array:
-        return jnp.sum(jnp.where(chunk.weight[:, None] > 0, jax.vmap(of_row)(chunk.rows), 0), 0)
+    def of_lane(z: jax.Array, radius: jax.Array) -> jax.Array:
+        def of_chunk(chunk: Chunk) -> jax.Array:
+            each = jax.vmap(lambda one: derivative_limits(row, preconditioner, z, radius, one))
+            return jnp.sum(jnp.where(chunk.weight[:, None] > 0, each(chunk.rows), 0), 0)
 
-    assert estimator.data is not None
-    return sum_over(of_chunk, estimator.data)
+        limits = derivative_limits(prior, preconditioner, z, radius)
+        return limits if stacked is None else limits + sum_over(of_chunk, stacked)
+
+    return jax.vmap(of_lane)(z, radius)
 
 
-def noise_limits(order: int, envelope: Envelope, radius: Any, size: int) -> tuple[Any, Any]:
+def noise_limits(order: int, row_limits: RowLimits, radius: Any, size: int) -> tuple[Any, Any]:
     """The most that one drawn row adds to the gradient, and to the Laplacian, for ‖z‖ ≤ radius."""
-    ball = jnp.sum(envelope.radii < radius[..., None], axis=-1)
-    limits = jnp.asarray(envelope.limits).at[ball].get(mode="fill", fill_value=jnp.inf)
+    ball = jnp.sum(row_limits.radii < radius[..., None], axis=-1)
+    limits = jnp.asarray(row_limits.limits).at[ball].get(mode="fill", fill_value=jnp.inf)
     first, second, third = jnp.moveaxis(limits, -1, 0)
     rounding = _ROUNDING * jnp.finfo(radius.dtype).eps
     if order == 0:
@@ -55,7 +60,7 @@ def noise_limits(order: int, envelope: Envelope, radius: Any, size: int) -> tupl
     gradient = second * radius
     if order == 2:
         gradient = jnp.minimum(third * radius**2 / 2, 2 * gradient)
-    gradient += rounding * first + second * envelope.resolution * (1 + radius)
+    gradient += rounding * first + second * row_limits.resolution * (1 + radius)
     # A bound on the Hessian's operator norm bounds its trace only with a factor d.
     return gradient, size * (jnp.minimum(third * radius, 2 * second) + rounding * second)
 
@@ -68,7 +73,7 @@ def matrix_norm(matrix: jax.Array) -> jax.Array:
 
 def half_range(
     estimator: Laplacian,
-    envelope: Envelope,
+    row_limits: RowLimits,
     z: jax.Array,
     residual: jax.Array,
     curvature: jax.Array,
@@ -85,30 +90,27 @@ def half_range(
 
     All arguments have a leading axis of lanes. The result is infinite where nothing is proved.
     """
-    size, preconditioner = z.shape[-1], estimator.preconditioner
+    size = z.shape[-1]
     length, distance = jnp.linalg.norm(residual, axis=-1), jnp.linalg.norm(z, axis=-1)
-    radius = radius + envelope.resolution * (1 + distance)
-    limits = jax.vmap(
-        lambda *ball: derivative_limits(estimator.potential.prior, preconditioner, *ball)
-    )(z, radius)
+    radius = radius + row_limits.resolution * (1 + distance)
+    limits = _summed(estimator, estimator.gradient.exact_rows, z, radius)
     shift = bend = jnp.zeros_like(radius)
     if estimator.order is not None:
-        shift, bend = noise_limits(estimator.order, envelope, distance + radius, size)
-    elif estimator.data is not None:
-        limits += jax.vmap(lambda *ball: _row_limits(estimator, *ball))(z, radius)
+        shift, bend = noise_limits(estimator.order, row_limits, distance + radius, size)
     if estimator.reach is not None:
         far = estimator.is_far(z)
-        limits += in_lanes(
+        limits = lanes.where_needed(
             far & active,
-            lambda lane: _row_limits(estimator, z[lane], radius[lane]),
-            jnp.zeros_like(limits),
+            estimator.width,
+            lambda at: _summed(estimator, estimator.rows, z[at], radius[at]),
+            limits,
         )
         shift, bend = jnp.where(far, 0, shift), jnp.where(far, 0, bend)
 
     first, second, third = limits.T
     rounding = _ROUNDING * jnp.finfo(z.dtype).eps
     shift += curvature * radius + third * radius**2 / 2 + rounding * (first + length + distance)
-    shift += second * envelope.resolution * (1 + distance)
+    shift += second * row_limits.resolution * (1 + distance)
     bend += size * (third * radius + rounding * (second + 1))
     slope = jnp.linalg.norm(2 * residual - pull * z, axis=-1)
     bound = (shift * (shift + slope) + pull * radius * (length + shift) + bend) / 2

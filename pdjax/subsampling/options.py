@@ -1,4 +1,4 @@
-"""The gradient estimators that `sample` offers."""
+"""The gradient estimators that `sample` and `scale` offer by name."""
 
 import dataclasses
 from typing import Any
@@ -64,6 +64,11 @@ class Subsample:
     def order(self) -> int:
         """How many Taylor terms are subtracted from each row's gradient."""
         return _KINDS[self.kind][0]
+
+    @property
+    def proved(self) -> bool:
+        """Whether the interpreter derives the rows' bounds."""
+        return self.constants is None
 
     @property
     def weighted(self) -> bool:

@@ -9,7 +9,8 @@ import numpy as np
 
 from pdjax.bounds import enclose
 from pdjax.geometry.preconditioner import Preconditioner
-from pdjax.subsampling.row_table import UNIFORM, RowTable, weighted_table
+from pdjax.subsampling import row_table
+from pdjax.subsampling.row_table import RowTable
 from pdjax.targets.posterior import Posterior, Potential
 from pdjax.targets.rows import VERY_TALL, Chunk
 
@@ -38,7 +39,7 @@ class RowBounds(NamedTuple):
         ratio: at least maxᵢ cᵢ/pᵢ, for each kind of bound cᵢ and each ball.
         total: Σᵢ cᵢ.
         switches: for each ball, whether some row's continuity is unproved.
-        heaviest: rows by falling weight, the first 1,024.
+        heaviest: rows by falling weight, the first 1,024, if they are weighted.
         remaining: the sum of the weights without the heaviest k, for k from 0.
     """
 
@@ -171,7 +172,7 @@ def _bound_chunk(
     stacked = jnp.where(live[:, None, None], jnp.stack(sizes, axis=1), 0)
     ratio = jnp.where(stacked < jnp.inf, stacked / weight[:, None, None], jnp.inf)
     switches = jnp.any(switches & live[:, None], axis=0)
-    return jnp.where(live, natural, 0), ratio.max(axis=0), stacked.sum(axis=0), switches
+    return jnp.where(live, weight, 0), ratio.max(axis=0), stacked.sum(axis=0), switches
 
 
 _BOUND = {
@@ -201,9 +202,9 @@ def _weighting(bound: Any, pilot: Chunk, posterior: Posterior, settings: Any) ->
     number = posterior.layout.dtype.type
 
     def typical(guard: float) -> float:
-        trial = _Weighting(number(1), number(guard), True)
+        trial = _Weighting(number(1e-30), number(guard), True)
         seen = np.asarray(bound(pilot, posterior.potential, trial, *settings)[0], np.float64)
-        seen = np.sort(seen[np.isfinite(seen) & (seen > 0)])
+        seen = np.sort(seen[np.isfinite(seen) & (seen > 2e-30)])
         # Trimmed, so that nothing hangs on whether the pilot met a rare, heavy row.
         return seen[: int(0.99 * len(seen)) + 1].mean() if len(seen) else 0.0
 
@@ -235,6 +236,18 @@ def bound_chunk(
     )
     *_, total, switches = _BOUND["thorough"](chunk, posterior.potential, weighting, *settings, None)
     return Sizes(*np.asarray(total, np.float64)), np.asarray(switches)
+
+
+def _block(weights: Any, size: int) -> tuple[row_table.Level, Any, Any, Any]:
+    """A chunk's block of the table, its heaviest rows and their weights, and the others' sum."""
+    xp, count = weights.__array_namespace__(), min(_HEAVIEST, len(weights))
+    weights = weights.astype("float32")
+    order = xp.argpartition(-weights, count - 1)
+    level = row_table.level(xp.where(weights < np.inf, weights, 0), size)
+    return level, order[:count], weights[order[:count]], weights[order[count:]].sum()
+
+
+_block_on_device = jax.jit(_block, static_argnums=1)
 
 
 def bound_rows(
@@ -271,31 +284,32 @@ def bound_rows(
         pilot = Chunk(rows.take(index), (~np.isin(index, without)).astype(dtype))
         weighting = _weighting(bound, pilot, posterior, settings)
 
-    parts = rows.map(bound, posterior.potential, weighting, *settings, without=without)
-    weights = np.empty(rows.chunk_count * rows.chunk_size, np.float32)
+    parts = rows.map(bound, posterior.potential, weighting, *settings, without=without, fetch=False)
     ratio, total = np.zeros((2, len(Sizes._fields), len(radii)))
-    switches, heaviest = np.zeros(len(radii), bool), np.zeros(0, int)
-    for number, (natural, *found) in enumerate(parts):
-        start = number * rows.chunk_size
-        with np.errstate(over="ignore"):
-            weights[start : start + rows.chunk_size] = natural
+    switches, heaviest, top = np.zeros(len(radii), bool), np.zeros(0, int), np.zeros(0)
+    blocks, rest, size = [], 0.0, row_table.slot_count(rows.chunk_size, rows.count)
+    for number, (weights, *found) in enumerate(parts):
+        found = jax.device_get(found)
         ratio, total, switches = np.maximum(ratio, found[0]), total + found[1], switches | found[2]
-        least = weights[heaviest[-1]] if len(heaviest) == _HEAVIEST else 0
-        heaviest = np.concatenate([heaviest, start + np.flatnonzero(natural > least)])
-        heaviest = heaviest[np.argsort(-weights[heaviest], kind="stable")[:_HEAVIEST]]
+        if not weighted:
+            continue
+        with np.errstate(over="ignore"):
+            make = _block if isinstance(weights, np.ndarray) else _block_on_device
+            block, *heavy = make(weights, size)
+        index, sizes, others = jax.device_get(heavy)
+        blocks.append(block)
+        heaviest, top = np.append(heaviest, number * rows.chunk_size + index), np.append(top, sizes)
+        order = np.lexsort((heaviest, -top))
+        rest += float(others) + top[order[_HEAVIEST:]].sum()
+        heaviest, top = heaviest[order[:_HEAVIEST]], top[order[:_HEAVIEST]]
 
-    weights, top = weights[: rows.count], weights[heaviest].astype(np.float64)
-    weights[heaviest] = 0
-    remaining = weights.sum(dtype=np.float64) + np.append(np.cumsum(top[::-1])[::-1], 0)
-    weights[heaviest] = top
-    table: RowTable | None = UNIFORM
+    remaining = rest + np.append(np.cumsum(top[::-1])[::-1], 0)
+    table: RowTable | None = RowTable(rows.count)
     mass = float(rows.count)
-    if not np.isfinite(remaining[0]):
+    if not np.isfinite(remaining[0] + Sizes(*total).edge[0]):
         table, ratio = None, np.full_like(ratio, np.inf)
     elif weighted:
-        weights += weighting.floor
-        weights[without] = 0
-        table, mass = weighted_table(weights)
+        table, mass = row_table.joined(blocks, rows.count)
     # The margin covers the weights' rounding to float32.
     ratio = ratio * mass * (1 + 1e-5)
     return RowBounds(table, Sizes(*ratio), Sizes(*total), switches, heaviest, remaining)

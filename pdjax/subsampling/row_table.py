@@ -1,44 +1,65 @@
-"""Draw rows in proportion to weights, with probabilities that are known exactly."""
+"""Draw rows in proportion to weights, with probabilities that are known exactly.
 
+A table has two levels: a draw picks a block of rows, and then a row in it. Each block is made by
+itself from one chunk's weights, on whichever device holds them.
+"""
+
+import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 
-from pdjax.core.checks import fits_in_memory
-from pdjax.core.randomness import integers
+from pdjax.core import devices, randomness
+from pdjax.core.parts import Part, static
 
-_STEP = 2**20
 MOST_ROWS = 2**29
+_BLOCK = 2**15
 
 
-class RowTable(NamedTuple):
-    """Row i fills `copies[i]` of the `slots`, so a uniform slot is row i with that share.
+class Level(NamedTuple):
+    """Item i fills `copies[i]` of the `slots`, so a uniform slot is item i with that share.
 
-    Whole numbers make the probabilities exact in any precision. Both fields are None for
-    uniform draws. They may be NumPy arrays, read on the host, or JAX arrays, read under `jit`.
+    Whole numbers make the chances exact in any precision, and a power of two of slots makes the
+    draw so. Each chance is at least the item's weight over the product of the two numbers in
+    `mass`, which float32 might not hold.
     """
 
     slots: Any
     copies: Any
-
-    def size(self, row_count: int) -> int:
-        """The number of slots."""
-        return row_count if self.slots is None else len(self.slots)
-
-    def look_up(self, slot: Any, row_count: int, dtype: Any) -> tuple[Any, Any]:
-        """The row in each slot, and one over the probability of drawing it."""
-        if self.slots is None:
-            return slot, (0 * slot).astype(dtype) + row_count
-        index = self.slots.take(slot)
-        return index, float(len(self.slots)) / self.copies.take(index).astype(dtype)
-
-    def draw(self, key: jax.Array, shape: tuple[int, ...], row_count: int, dtype: Any) -> Any:
-        """Independent rows and their inverse probabilities, each of the given shape."""
-        return self.look_up(integers(key, shape, self.size(row_count)), row_count, dtype)
+    mass: Any
 
 
-UNIFORM = RowTable(None, None)
+class RowTable(Part):
+    """The chances of `count` rows: equal, or else from levels of NumPy's or JAX's arrays."""
+
+    count: int = static()
+    blocks: Level | None = None
+    rows: Level | None = None  # with a leading axis of blocks
+
+    def look_up(self, words: Any, dtype: Any) -> tuple[Any, Any]:
+        """The row that each pair of random uint32 draws, and one over its probability."""
+        first, second = words[..., 0], words[..., 1]
+        if self.blocks is None or self.rows is None:
+            index = randomness.as_integer(first, second, self.count)
+            return index, (0 * index).astype(dtype) + self.count
+        outer, inner = len(self.blocks.slots), self.rows.slots.shape[1]
+        block = self.blocks.slots[first & (outer - 1)].astype("int32")
+        row = self.rows.slots[block, second & (inner - 1)].astype("int32")
+        copies = self.blocks.copies[block].astype(dtype) * self.rows.copies[block, row].astype(
+            dtype
+        )
+        return block * self.rows.copies.shape[1] + row, float(outer * inner) / copies
+
+    def chances(self) -> np.ndarray:
+        """Every row's probability."""
+        if self.blocks is None or self.rows is None:
+            return np.full(self.count, 1 / self.count)
+        blocks = np.asarray(self.blocks.copies)[:, None] / len(self.blocks.slots)
+        return (blocks * np.asarray(self.rows.copies) / self.rows.slots.shape[1]).ravel()[
+            : self.count
+        ]
 
 
 def check_row_count(count: int) -> None:
@@ -46,44 +67,57 @@ def check_row_count(count: int) -> None:
     remedy = "Merge equal rows, with a column of counts that multiplies the log-likelihood."
     if count > MOST_ROWS:
         raise ValueError(f"At most {MOST_ROWS:,} rows can be subsampled; got {count:,}. {remedy}")
-    fits_in_memory(f"The table that draws {count:,} rows", 8 * count, remedy)
+    devices.fits_in_memory(f"The table that draws {count:,} rows", 8 * count, remedy)
+
+
+def slot_count(block_size: int, row_count: int) -> int:
+    """The slots in a block: many for each row if the rows are few, and at least two."""
+    each = int(np.clip(2**22 // row_count, 2, 1024))
+    return 2 ** math.ceil(math.log2(each * block_size))
+
+
+def level(weights: Any, size: int) -> Level:
+    """`size` slots for finite float32 weights, NumPy's or JAX's. A weight of zero gets none."""
+    on_host, count, live = isinstance(weights, np.ndarray), len(weights), weights > 0
+    xp: Any = np if on_host else jnp
+    largest = weights.max()
+    live = live | (largest == 0)  # such a block is never drawn, but must be filled
+    weights = xp.where(largest > 0, weights / xp.where(largest > 0, largest, 1), 1)
+    total = weights.sum()
+
+    def fill(share: Any) -> Any:
+        return xp.where(live, xp.maximum(xp.ceil(weights * share), 1), 0).astype("int32")
+
+    # Rounding up takes under one slot an item. Then try to spend most of what that left over.
+    share = 0.9999 * (size - count) / total
+    wider = share + 0.9 * (size - fill(share).sum()).astype(total.dtype) / total
+    share = xp.where(fill(wider).sum() <= size, wider, share)
+    copies = fill(share)
+    each, odd = xp.divmod(size - copies.sum(), live.sum())
+    copies = (copies + live * (each + (xp.cumsum(live) <= odd))).astype("int32")
+    items = xp.arange(count, dtype="uint16" if count <= 2**16 else "int32")
+    slots = xp.repeat(items, copies, **({} if on_host else {"total_repeat_length": size}))
+    # The margin covers the rounding of the shares.
+    return Level(slots, copies, xp.stack([largest, size / share * (1 + 1e-6)]))
+
+
+def joined(blocks: Sequence[Level], count: int) -> tuple[RowTable, float]:
+    """The table of some blocks, and a number S such that pᵢ ≥ weightᵢ/S for every row."""
+    xp = blocks[0].slots.__array_namespace__()
+    rows = Level(*(xp.stack(parts) for parts in zip(*blocks, strict=True)))
+    masses = np.asarray(rows.mass, np.float64).prod(axis=1)
+    if not masses.max() > 0:
+        raise ValueError("Row weights must be finite, not negative, and not all zero.")
+    shares = np.where(masses > 0, np.maximum(masses / masses.max(), 1e-30), 0).astype(np.float32)
+    top = level(shares, 256 * 2 ** math.ceil(math.log2(len(blocks))))
+    table = RowTable(count, top._replace(mass=None), rows._replace(mass=None))
+    return table, masses.max() * float(top.mass[1])
 
 
 def weighted_table(weights: np.ndarray) -> tuple[RowTable, float]:
-    """A table for non-negative weights, and a number S such that pᵢ ≥ weightᵢ/S for every row.
-
-    S is just above the sum of the weights. A row of weight zero is never drawn. The table's
-    shape depends on the number of rows alone.
-    """
-    count = len(weights)
-    check_row_count(count)
-    total = float(weights.sum(dtype=np.float64))
-    if not (0 < total < np.inf and weights.min() >= 0):
+    """`joined` for one weight for each row. The table's shape depends on their number alone."""
+    count, size = len(weights), min(len(weights), _BLOCK)
+    if not (weights.max() < np.inf and weights.min() >= 0):
         raise ValueError("Row weights must be finite, not negative, and not all zero.")
-    size = count * int(np.clip(2**23 // count, 2, 1024))
-    spans = [slice(start, start + _STEP) for start in range(0, count, _STEP)]
-    copies = np.empty(count, np.int32)
-
-    def fill(share: float) -> int:
-        for span in spans:
-            copies[span] = np.ceil(weights[span].astype(np.float64) * share)
-        return size - int(copies.sum(dtype=np.int64))
-
-    # Rounding up takes under one slot a row. Then try to spend most of what that left over.
-    share = (size - count) / total
-    spare = fill(share)
-    if fill(wider := share + 0.9 * spare / total) >= 0:
-        share = wider
-    spare = fill(share)
-    drawn = max(1, int(np.count_nonzero(copies)))
-    each, odd = divmod(spare, drawn)
-    slots, filled = np.empty(size, np.int32), 0
-    for span in spans:
-        live = np.flatnonzero(copies[span]) + span.start
-        copies[live] += each
-        copies[live[:odd]] += 1
-        odd = max(0, odd - len(live))
-        part = np.repeat(live.astype(np.int32), copies[live])
-        slots[filled : filled + len(part)] = part
-        filled += len(part)
-    return RowTable(slots, copies), size / share
+    blocks = np.pad(weights.astype(np.float32), (0, -count % size)).reshape(-1, size)
+    return joined([level(block, slot_count(size, count)) for block in blocks], count)

@@ -54,9 +54,11 @@ def in_weighted_norm(posterior: Posterior, built: Built) -> tuple[Built, np.ndar
     rows, noise, table, gradient = posterior.rows, built.noise, built.table, built.gradient
     assert rows is not None and noise is not None and table is not None
     before = _rate(noise, math.sqrt(posterior.layout.size))
-    if before < _EXPENSIVE or gradient.order != 2 or gradient.exact_rows is not None:
+    assert gradient.estimator is not None
+    if before < _EXPENSIVE or gradient.estimator.order != 2 or gradient.exact_rows is not None:
         return None
-    drawn = table.slots[np.linspace(0, len(table.slots) - 1, _ROWS).astype(int)]
+    words = np.random.default_rng(0).integers(2**32, size=(_ROWS, 2), dtype=np.uint32)
+    drawn = np.asarray(table.look_up(words, np.float32)[0])
     shares = np.asarray(_slopes(gradient, rows.take(drawn)), np.float64) ** 2
     shares = shares[(shares.sum(axis=1) > 0) & np.isfinite(shares).all(axis=1)]
     if len(shares) == 0:

@@ -145,7 +145,8 @@ class Rows:
 
     def total(self, function: Callable[..., Any], *args: Any) -> Any:
         """The sum of `function(chunk, *args)` over the chunks, accumulated in float64."""
-        wide = (jax.tree.map(np.float64, part) for part in self.map(function, *args))
+        widened = functools.partial(np.asarray, dtype=np.float64)
+        wide = (jax.tree.map(widened, part) for part in self.map(function, *args))
         with np.errstate(invalid="ignore", over="ignore"):
             return functools.reduce(lambda sum_, part: jax.tree.map(np.add, sum_, part), wide)
 

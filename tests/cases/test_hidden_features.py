@@ -32,8 +32,8 @@ def test_control_variates_cancel_when_the_mode_sits_on_kinks():
     model = pdjax.Model(
         lambda b: -b @ b / 200, lambda b, row: -jnp.abs(row["y"] - row["x"] @ b), {"x": x, "y": y}
     )
-    plan = pdjax.sample(model, jnp.zeros(size), key=KEY, draws=1, warmup=0)._ready.plan
-    gradient, chance = plan.sampler.gradient, plan.table.copies / len(plan.table.slots)
+    plan = pdjax.sample(model, jnp.zeros(size), key=KEY, draws=1, warmup=0)._run.plan
+    gradient, chance = plan.sampler.gradient, plan.table.chances()
     assert plan.estimator.kind == "cv"
     z = rng.normal(size=size).astype(np.float32)
     each = Drawn(plan.posterior.rows.take(np.arange(count)[:, None]), 1 / chance[:, None])
@@ -116,9 +116,9 @@ def test_the_bound_in_a_norm_that_stresses_a_rare_coefficient_covers_every_row()
 
     model = pdjax.Model(lambda b: -b @ b / 12, log_likelihood, {"x": x, "y": y})
     result = pdjax.sample(model, jnp.zeros(size), key=KEY, estimator="cv2")
-    plan = result._ready.plan
+    plan = result._run.plan
     stress, noise, preconditioner = (
-        plan.sampler.norm_weights,
+        plan.sampler.bound.norm_weights,
         plan.sampler.noise,
         plan.sampler.gradient.preconditioner,
     )
@@ -134,7 +134,7 @@ def test_the_bound_in_a_norm_that_stresses_a_rare_coefficient_covers_every_row()
         found = np.abs(rest) * np.linalg.norm(along / stress, axis=1)
         length = np.linalg.norm(stress * z, axis=1)
         allowed = np.polynomial.polynomial.polyval(length, noise.coefficients[0])
-        shares.append(found * len(plan.table.slots) / plan.table.copies / allowed)
+        shares.append(found / plan.table.chances() / allowed)
     assert 0.5 < np.max(shares) <= 1
 
 

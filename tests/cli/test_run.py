@@ -81,7 +81,7 @@ def test_a_failed_run_keeps_its_draws(run, tmp_path, capsys):
 
 
 def test_an_interrupted_run_is_written_but_does_not_succeed(run, tmp_path, monkeypatch):
-    def press(self, label, done=None, total=1):
+    def press(self, label, done=None, left=0):
         if label == "sampling" and done > 0:
             raise KeyboardInterrupt
 

@@ -10,22 +10,22 @@ import pytest
 from jax.sharding import AbstractMesh
 
 import pdjax
-from pdjax.core import devices as mesh
+from pdjax.core import devices
 from pdjax.diffusions.cis import _cloud, _Problem, _shared_cloud
 from pdjax.diffusions.model import Shape, read_diffusion
 from pdjax.diffusions.move import Aim
-from pdjax.geometry.preconditioner import Preconditioner
-from pdjax.mcmc import chains, lanes
+from pdjax.geometry import expansion
+from pdjax.geometry.preconditioner import Geometry, Preconditioner
+from pdjax.mcmc import chains, group
 from pdjax.mcmc.options import check_settings
 from pdjax.mcmc.plan import make_plan
-from pdjax.mcmc.site import Site
-from pdjax.qsmc import kernel as scale_kernel
+from pdjax.qsmc import particles
 from pdjax.subsampling import row_bounds
 from pdjax.subsampling.envelope import ladder
 from pdjax.targets import posterior as passes
 
-FOUR = AbstractMesh((4,), (mesh.AXIS,))
-FRAME = Preconditioner(np.zeros(2, np.float32), np.eye(2, dtype=np.float32) / 20)
+FOUR = AbstractMesh((4,), (devices.AXIS,))
+SCALED = Preconditioner(np.zeros(2, np.float32), np.eye(2, dtype=np.float32) / 20)
 slow = functools.partial(pytest.param, marks=pytest.mark.slow)
 
 
@@ -61,15 +61,16 @@ def test_the_check_sees_float64_and_callbacks(float64):
 def test_set_up_passes(posterior):
     chunk, potential = posterior.rows.chunk(0), posterior.potential
     weighting = row_bounds._uniform(posterior.layout.dtype)
-    settings = weighting, *row_bounds._settings(posterior, FRAME, ladder(2), 2), None
+    settings = weighting, *row_bounds._settings(posterior, SCALED, ladder(2), 2), None
     each = jax.tree.map(lambda leaf: np.stack([leaf] * 4), chunk)
     for function, *args in [
-        (passes._value_and_gradient, FRAME.centre),
-        (passes._values, FRAME.scale),
-        (passes._expansion, FRAME),
+        (passes._value_and_gradient, SCALED.centre),
+        (passes._values, SCALED.scale),
+        (expansion._expansion, SCALED),
         *((bound, *settings) for bound in row_bounds._BOUND.values()),
     ]:
-        assert not faults(functools.partial(mesh.across, FOUR, function), each, potential, *args)
+        assert not faults(functools.partial(devices.across, FOUR, function), each, potential, *args)
+    assert not faults(lambda weights: row_bounds._block(weights, 2**12), chunk.weight)
 
 
 @pytest.mark.parametrize(
@@ -84,20 +85,16 @@ def test_set_up_passes(posterior):
 def test_thinning_loop(posterior, estimator, bound, outside):
     unset = dict.fromkeys(["refresh_rate", "spacing", "warmup", "max_steps"])
     settings = check_settings("auto", estimator, bound, "auto", keep_path=False, **unset)
-    plan = make_plan(posterior, Site(FRAME, 0.0, estimator == "cv2"), settings)
-    chain = chains.start_chain(plan, np.random.default_rng(0), np.zeros(2), chains.Pace(1.0, 99))
-    request = lanes.Request(
-        False, chain.walker, chains.current_block(plan, chain), *np.int32([0, 9])
-    )
-    time, budget = np.float32(1), np.int32(99)
-    if outside:
-        run = functools.partial(chains._run, True, 32, False)
-        args = plan.sampler, posterior.rows.stacked, *request[1:4], time, request.ticks, budget
-    else:
-        run = functools.partial(mesh.across, FOUR, lanes.program(chains._run, False, 2))
-        each = jax.tree.map(lambda leaf: np.stack([leaf] * 4), lanes.stacked([request] * 2))
-        args = each, plan.sampler, time, budget
+    plan = make_plan(posterior, Geometry(SCALED, SCALED, estimator == "cv2"), settings)
+    loop = chains.started(plan, np.random.default_rng(0), np.zeros((64, 2)))
+    held = group.Group(plan, loop, 64, False)
+    run = functools.partial(group._call, outside, 16 if outside else 64)
+    args = held._sampler(outside), held.ran, None, np.int32([9, 99])
     assert not faults(run, *args)
+    if (estimator, outside) == ("cv2", False):
+        # One step is one proposal for every lane, with no loop of its own.
+        code = jax.export.export(jax.jit(run), platforms=["cuda"])(*args).mlir_module()
+        assert code.count("stablehlo.while") == 1
 
 
 @pytest.mark.parametrize(
@@ -105,11 +102,9 @@ def test_thinning_loop(posterior, estimator, bound, outside):
 )
 def test_scale_step(model, options):
     kernel = pdjax.scale_kernel(model, np.zeros(2), **options)
-    state = jax.eval_shape(kernel.init_whitened, np.zeros((1023, 2), np.float32))
-    static = (kernel._loop._replace(axis_name=mesh.AXIS),)
-    step = functools.partial(mesh.compiled_everywhere, FOUR, scale_kernel._step, static)
-    setup = kernel.setup
-    assert not faults(step, jax.random.key(0), state, np.float32(1), setup.estimator, setup.rates)
+    state = jax.eval_shape(kernel.init_whitened, np.zeros((1024, 2), np.float32))
+    step = functools.partial(particles.recorded_step, FOUR, kernel._static(256), 1023)
+    assert not faults(step, state, jax.random.key(0), np.float32(1), *kernel._arrays)
 
 
 @pytest.mark.parametrize("guided", [False, slow(True)])
@@ -117,7 +112,7 @@ def test_cis_loop(guided):
     start, shape = jnp.ones(2), Shape(jnp.ones(2))
     model = read_diffusion(jnp.sin, lambda x: jnp.diag(2 + jnp.cos(x)), 1.0, shape)
     options = {"particles": 1023, "budget": 99}
-    run = functools.partial(mesh.compiled_everywhere, FOUR, _shared_cloud, ((*options.items(),),))
+    run = functools.partial(devices.everywhere, FOUR, _shared_cloud, ((*options.items(),),))
     if guided:
         run = functools.partial(_cloud, differentiable=True, **options)
     aim = Aim(start, jnp.ones((64, 2))) if guided else None

@@ -1,6 +1,5 @@
 """Rows on disk, and the paths that very tall data and many chains take."""
 
-import threading
 import tracemalloc
 
 import jax
@@ -10,7 +9,6 @@ import pytest
 
 import pdjax
 from pdjax.geometry.preconditioner import Preconditioner
-from pdjax.mcmc import chains, lanes
 from pdjax.subsampling import row_bounds
 from pdjax.subsampling.envelope import ladder
 from pdjax.targets.posterior import prepare
@@ -52,26 +50,13 @@ def test_drawing_rows_copies_no_column(mapped):
 
 def test_a_mapped_file_is_sampled_without_being_loaded(mapped, result):
     rows = result._posterior.rows
-    assert "stacked" not in vars(rows)
+    assert not rows._held
     assert all(isinstance(column, np.memmap) for column in rows.columns.values())
     x, y = (np.asarray(mapped.data[name], float) for name in "xy")
     grid = np.linspace(0.48, 0.52, 41)
     height = np.array([theta * (y @ x) - np.exp(theta * x).sum() - theta**2 for theta in grid])
     mean, summary = np.average(grid, weights=np.exp(height - height.max())), result.summary()
     assert abs(summary["mean"][0] - mean) < 4 * summary["mcse"][0]
-
-
-def test_lanes_take_the_paths_that_threads_do(result, monkeypatch):
-    plan, _, pace, starts = result._ready
-    pace = pace._replace(skeleton=True)
-    alone = [chains.advance(plan, chain, 40, pace, threading.Event()) for chain in starts]
-    # Two lanes for three chains, so that one must wait its turn.
-    drive = lanes.drive
-    monkeypatch.setattr(lanes, "drive", lambda *args: drive(*args[:-1], lanes._DEVICE_BYTES // 2))
-    for one, lane in zip(alone, chains._in_lanes(plan, starts, 40, pace), strict=True):
-        assert (lane.counts, lane.chain.cursor) == (one.counts, one.chain.cursor)
-        np.testing.assert_allclose(lane.draws, one.draws, atol=1e-3)
-        np.testing.assert_allclose(lane.skeleton[0], one.skeleton[0], atol=1e-3)
 
 
 @pytest.mark.parametrize("outlier", [1, 1000])

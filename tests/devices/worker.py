@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import pdjax
+from pdjax.geometry.expansion import expansion
 from pdjax.geometry.preconditioner import Preconditioner
 from pdjax.subsampling.envelope import ladder
 from pdjax.subsampling.row_bounds import bound_rows
@@ -53,7 +54,7 @@ def passes():
 
     def run():
         found = bound_rows(posterior, preconditioner, ladder(1), 2, without=np.array([3, ROWS - 1]))
-        return jax.tree.leaves((found, posterior.expansion(preconditioner)))
+        return jax.tree.leaves((found, expansion(posterior, preconditioner)))
 
     shared = run()
     with alone():
@@ -82,7 +83,9 @@ def particles():
         return 8 * t - 2 * jnp.exp(t)
 
     result = pdjax.scale(log_density, 0.0, key=jax.random.key(KEY), particles=1001, time=60.0)
-    parents = result.record.parents[result.record.resampled]
+    parents = np.array([one.parents for one in result.record.entries if one.parents is not None])[
+        :, :1001
+    ]
     share = -(-1001 // jax.device_count())
     return {
         "rate": np.array(result.expectation(jnp.exp), float).tolist(),

@@ -78,7 +78,7 @@ def test_resampling_follows_the_weights():
 
 def test_negative_weights_are_kept_but_not_resampled():
     result = pdjax.load(cases.FIXTURES / "scale-1.pdjax")
-    result.record.weight[-1, 0] = -0.01
+    result.record.last.weight[0] = -0.01
     with pytest.raises(ValueError, match="Negative weights"):
         result.to_arviz()
     data = result.to_arviz(resample=False)

@@ -8,7 +8,8 @@ import pytest
 from pdjax.geometry.preconditioner import Preconditioner
 from pdjax.mcmc import family
 from pdjax.mcmc.dynamics import join, move, signed_rates
-from pdjax.mcmc.rate_bounds.segment import segment_piece
+from pdjax.mcmc.rate_bounds.segment import SegmentBound
+from pdjax.mcmc.sampler import Sampler
 from pdjax.subsampling.gradient import Gradient
 from pdjax.targets.posterior import prepare
 
@@ -25,6 +26,8 @@ def test_the_bound_covers_the_rate_between_its_nodes(method):
         prepare(log_density, np.zeros(2)).potential, Preconditioner(np.zeros(2), np.eye(2))
     )
 
+    sampler = Sampler(gradient, dynamics, SegmentBound())
+
     def one(key, position, horizon):
         state = position, dynamics.velocity(key, position)
 
@@ -32,9 +35,7 @@ def test_the_bound_covers_the_rate_between_its_nodes(method):
             here, moving = move(dynamics, *state, time)
             return join(signed_rates(dynamics, here, moving, -jax.grad(log_density)(here)))
 
-        return segment_piece(dynamics, gradient, 0.0, state, horizon), jax.vmap(rate)(
-            shares * horizon
-        )
+        return sampler.bound.piece(sampler, state, horizon), jax.vmap(rate)(shares * horizon)
 
     rng, keys = np.random.default_rng(0), jax.random.split(jax.random.key(0), 2000)
     starts, horizons = rng.normal(size=(2000, 2)), 10 ** rng.uniform(-2, 0, 2000)

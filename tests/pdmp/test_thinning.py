@@ -1,7 +1,9 @@
 """The clock and the loop, driven with chosen random numbers."""
 
 import itertools
+import types
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +11,7 @@ import pytest
 from scipy import integrate, stats
 
 from pdjax import Bound, Status
-from pdjax.core import randomness
+from pdjax.core import lanes
 from pdjax.pdmp import first_arrival, thinning
 
 
@@ -42,25 +44,37 @@ def counting(rate, ceiling, refresh_rate=0.0):
     )
 
 
+def begun(seed, time, capacity=256):
+    key = jnp.array([seed, 0], jnp.uint32)
+    loop = thinning.start(jnp.zeros(3), (), key, time, jnp.inf, jnp.float32)
+    skeleton = thinning.empty((loop.since_record, loop.state), capacity)
+    return thinning.Ran(loop, thinning.empty(loop.state, 3), skeleton)
+
+
 @jax.jit
-def run(noise, rate, ceiling, refresh_rate, time, ticks=1):
-    walker = thinning.start(jnp.zeros(3), (), time, jnp.inf, jnp.float32)
-    options = {"spacing": time, "ticks": ticks, "budget": 10**6, "capacity": 256, "skeleton": True}
-    return thinning.run(counting(rate, ceiling, refresh_rate), walker, noise, 0, **options)
+def go_on(ran, rate, ceiling, refresh_rate, time, draws=1, **chosen):
+    def noise(stream, _):
+        drawn = thinning.draw_noise(stream, jnp.float32)
+        return drawn._replace(**{name: values[stream.count] for name, values in chosen.items()})
+
+    limits = {"spacing": time, "draws": draws, "steps": 256, "budget": 10**6}
+    return thinning.run(
+        counting(rate, ceiling, refresh_rate), ran, noise, keep=lambda s: s, **limits
+    )
 
 
-def noise_of(seed):
-    return thinning.draw_noise(jax.random.key(seed), 256, jnp.float32)
+def run(seed, rate, ceiling, refresh_rate, time, **chosen):
+    return go_on(begun(seed, time), rate, ceiling, refresh_rate, time, **chosen)
 
 
 def test_refreshment_is_part_of_the_clock():
-    noise = noise_of(0)._replace(exponential=jnp.full(256, 1.5))
-    assert run(noise, 2.0, 2.0, 1.0, 10.0).records.gap[0] == pytest.approx(0.5)
+    ran = run(0, 2.0, 2.0, 1.0, 10.0, exponential=jnp.full(256, 1.5))
+    assert ran.skeleton.kept[0][0] == pytest.approx(0.5)
 
 
 def test_refreshments_and_events_are_poisson():
     runs, time = 4000, 6.0
-    ran = jax.vmap(lambda seed: run(noise_of(seed), 0.5, 2.0, 1.0, time))(jnp.arange(runs))
+    ran = jax.vmap(lambda seed: run(seed, 0.5, 2.0, 1.0, time))(jnp.arange(runs))
     for counts, mean in [(ran.counts.refreshes, time), (ran.counts.events, time / 2)]:
         top = int(stats.poisson.ppf(0.99, mean))
         expected = np.append(stats.poisson.pmf(range(top), mean), stats.poisson.sf(top - 1, mean))
@@ -71,49 +85,48 @@ def test_refreshments_and_events_are_poisson():
 @pytest.mark.parametrize("ceiling", [0.0, 1.0])
 @pytest.mark.parametrize("exponential", [0.0, 1.0])
 def test_a_zero_rate_never_fires_on_a_uniform_of_zero(ceiling, exponential):
-    noise = noise_of(0)._replace(uniform=jnp.zeros(256))
-    noise = noise._replace(exponential=noise.exponential.at[:5].set(exponential))
-    ran = run(noise, 0.0, ceiling, 0.0, 10.0)
-    assert (ran.walker.status, ran.ticks, ran.counts.events) == (Status.OK, 1, 0)
-    np.testing.assert_allclose(ran.walker.state, [10, 0, 0], rtol=1e-6)
+    waits = jnp.ones(256).at[:5].set(exponential)
+    ran = run(0, 0.0, ceiling, 0.0, 10.0, uniform=jnp.zeros(256), exponential=waits)
+    assert (ran.loop.status, ran.draws.filled, ran.counts.events) == (Status.OK, 1, 0)
+    np.testing.assert_allclose(ran.loop.state, [10, 0, 0], rtol=1e-6)
 
 
 @pytest.mark.parametrize("bits", [0, 2**32 - 1])
-def test_extreme_bits_give_usable_noise(bits, monkeypatch):
-    monkeypatch.setattr(
-        randomness, "_bits", lambda key, shape, dtype: jnp.full(shape, np.uint32(bits))
-    )
-    noise = noise_of(0)
-    assert 0 < noise.uniform[0] < 1 and 0 < noise.exponential[0] < np.inf
-    assert run(noise, 1.0, 2.0, 1.0, 10.0).walker.status == Status.OK
+def test_extreme_bits_give_usable_noise(bits, precision):
+    stream = types.SimpleNamespace(words=lambda pairs: jnp.full((pairs, 2), np.uint32(bits)))
+    noise = thinning.draw_noise(stream, precision)
+    assert 0 < noise.uniform < 1 and 0 < noise.exponential < np.inf
 
 
-def test_batched_loops_equal_their_solo_runs():
-    rates, ticks = jnp.array([1.0, 0.0, 1.0]), jnp.array([3, 3, 0])
-
-    def one(seed, rate, ticks):
-        return run(noise_of(seed), rate, 2 * rate, 0.0, 5.0, ticks)
-
-    together = jax.vmap(one)(jnp.arange(3), rates, ticks)
-    assert together.counts.events[0] > 0 and together.ticks.tolist() == [3, 3, 0]
+def test_lanes_that_step_together_equal_their_solo_runs():
+    # One lane has all its draws already, and must not move.
+    start = jax.vmap(lambda seed: begun(seed, 5.0))(jnp.arange(3))
+    start = start._replace(draws=start.draws._replace(filled=jnp.int32([0, 1, 3])))
+    together = go_on(start, 1.0, 2.0, 0.5, 5.0, 3)
+    assert together.draws.filled.tolist() == [3, 3, 3]
+    assert together.loop.state[:, 0].round().tolist() == [15, 10, 0]
     for lane in range(3):
-        solo = one(lane, rates[lane], ticks[lane])
-        for alone, batched in zip(jax.tree.leaves(solo), jax.tree.leaves(together), strict=True):
-            np.testing.assert_allclose(batched[lane], alone, rtol=1e-6)
+        solo, batched = (
+            go_on(lanes.take(start, lane), 1.0, 2.0, 0.5, 5.0, 3),
+            lanes.take(together, lane),
+        )
+        kept = [(ran.loop, ran.counts, ran.draws.kept[:3]) for ran in (solo, batched)]
+        chex.assert_trees_all_close(*kept, rtol=1e-6)
 
 
-def test_a_full_buffer_loses_nothing():
+def test_a_full_skeleton_loses_nothing():
     def gaps(capacity):
-        options = {"spacing": 40.0, "ticks": 1, "budget": 1000, "capacity": capacity}
-        rules, noise = counting(1.0, 2.0, 0.5), noise_of(1)
-        call = jax.jit(lambda w, c: thinning.run(rules, w, noise, c, **options, skeleton=True))
-        walker, cursor, found = thinning.start(jnp.zeros(3), (), 40, jnp.inf, jnp.float32), 0, []
-        for _ in range(100):
-            ran = call(walker, jnp.int32(cursor))
-            walker, cursor = ran.walker, ran.cursor
-            found += np.asarray(ran.records.gap)[: ran.records.filled].tolist()
-            if ran.ticks:
-                return found
+        ran, found = begun(1, 40.0, capacity), []
+        while not ran.draws.filled:
+            ran = go_on(
+                ran._replace(skeleton=ran.skeleton._replace(filled=jnp.int32(0))),
+                1.0,
+                2.0,
+                0.5,
+                40.0,
+            )
+            found += np.asarray(ran.skeleton.kept[0])[: ran.skeleton.filled].tolist()
+        return found
 
     assert gaps(3) == gaps(200)
     assert sum(gaps(3)) == pytest.approx(40)

@@ -12,9 +12,9 @@ from scipy import special, stats
 
 import pdjax
 from pdjax import datasets
-from pdjax.geometry.mode import Laplace
-from pdjax.geometry.preconditioner import Preconditioner
+from pdjax.geometry.preconditioner import Geometry, Preconditioner
 from pdjax.qsmc import kernel as scale_kernel
+from pdjax.qsmc import particles
 
 KEY = jax.random.key(0)
 slow = pytest.mark.slow
@@ -51,9 +51,10 @@ def test_the_default_is_right_where_the_ou_proposal_is_wrong():
     assert row["ess"] > 3000
     # Set-up proves a radius of 15. Past 88, exp overflows and nothing can be proved.
     for distance, certified in (30, True), (200, False):
-        position = result.record.position.copy()
-        position[-1, 0] = -distance
-        moved = dataclasses.replace(result, record=result.record._replace(position=position))
+        *healths, last = result.record.healths
+        healths.append(last._replace(farthest=np.float32([-distance])))
+        record = dataclasses.replace(result.record, healths=tuple(healths))
+        moved = dataclasses.replace(result._run, record=record).result("finished")
         assert moved.diagnostics.certified == certified
 
 
@@ -125,7 +126,7 @@ def test_positive_weights_are_right_on_a_plain_density():
 
 
 def test_auto_turns_to_positive_weights_if_the_pilot_loses_its_signs(monkeypatch):
-    monkeypatch.setattr("pdjax.qsmc.scale.tune", lambda *args: (args[2], args[3], False))
+    monkeypatch.setattr("pdjax.qsmc.scale.tune", lambda *args: (args[2].boost, args[3], False))
     result = pdjax.scale(log_gamma, 0.0, key=KEY, time=20)
     assert result.history.weights.min() >= 0 and result.diagnostics.weights == "positive"
     assert log_gamma_errors(result).max() < 4
@@ -168,7 +169,7 @@ def test_many_skewed_dimensions_use_the_langevin_operator():
 
 def test_any_scale_and_start_with_one_compile():
     pdjax.scale(normal(0, 1), 1.0, key=KEY, time=10)
-    compiled = scale_kernel._step._cache_size()
+    compiled = particles.recorded_step._cache_size()
     cases = [(100, 0.01, 0), (0, 1e-11, 1e-11), (0, 1e8, 0), (0, 1, 1000), (-5, 1, 0), (5, 1, 0)]
     for seed, (mean, deviation, start) in enumerate(cases):
         result = pdjax.scale(normal(mean, deviation), start, key=jax.random.PRNGKey(seed), time=30)
@@ -177,7 +178,7 @@ def test_any_scale_and_start_with_one_compile():
         row = result.summary().row("x")
         assert abs(row["mean"] - mean) < 4 * row["mcse"]
         assert row["sd"] == pytest.approx(deviation, rel=0.03)
-    assert scale_kernel._step._cache_size() == compiled
+    assert particles.recorded_step._cache_size() == compiled
 
 
 @slow
@@ -187,14 +188,14 @@ def test_new_data_of_the_same_shape_compiles_once():
         model = pdjax.Model(lambda x: 0.0, lambda x, y: -((y - x) ** 2) / 2, noise + mean)
         result = pdjax.scale(model, 0, key=KEY, time=20)
         assert errors(result, lambda x: x, noise.mean() + mean) < 4
-        sizes.append(scale_kernel._step._cache_size())
+        sizes.append(particles.recorded_step._cache_size())
     assert sizes[0] == sizes[1] and result.diagnostics.estimator == "cv2"
 
 
 def test_extending_is_the_same_as_never_stopping():
     whole = pdjax.scale(log_gamma, 0.0, key=KEY, time=25)
     first = pdjax.scale(log_gamma, 0.0, key=KEY, time=15)
-    jax.tree.map(np.testing.assert_array_equal, first.extend(10).record, whole.record)
+    jax.tree.map(np.testing.assert_array_equal, first.extend(10).history, whole.history)
     assert (first.time, whole.time) == (15, 25)
     assert json.loads(json.dumps(whole.settings)) == whole.settings
     assert whole.history.particles.shape == whole.history.weights.shape == (50, 1024)
@@ -216,10 +217,8 @@ def test_standard_errors_match_the_spread_over_seeds():
 
 def test_a_preconditioner_that_is_too_narrow_keeps_errors_honest_and_is_warned_of(monkeypatch):
     # A funnel gets unit scales, whatever its widths. This is a cheap stand-in for one.
-    unit = Laplace(
-        Preconditioner(np.zeros(1, np.float32), np.ones((1, 1), np.float32)), False, False
-    )
-    monkeypatch.setattr(scale_kernel, "laplace", lambda _: unit)
+    unit = Preconditioner(np.zeros(1, np.float32), np.ones((1, 1), np.float32))
+    monkeypatch.setattr(scale_kernel, "laplace", lambda _: Geometry(unit, unit, False))
     with pytest.warns(pdjax.SamplingWarning, match="much wider"):
         early = pdjax.scale(normal(0, 5), 1.0, key=KEY, operator="langevin", particles=256)
     result = early.extend(300)

@@ -96,9 +96,10 @@ def test_a_violated_envelope_is_an_error(skewed):
     options = {"weights": "positive", "estimator": "cv", "time": 10}
     result = pdjax.scale(skewed.model, jnp.zeros(2), key=KEY, particles=256, **options)
     setup = result.kernel.setup
-    envelope = setup.rates.envelope._replace(limits=setup.rates.envelope.limits / 50)
-    broken = setup._replace(rates=setup.rates._replace(envelope=envelope))
-    result = dataclasses.replace(result, kernel=dataclasses.replace(result.kernel, setup=broken))
+    limits = setup.rates.row_limits._replace(limits=setup.rates.row_limits.limits / 50)
+    broken = setup._replace(rates=setup.rates._replace(row_limits=limits))
+    kernel = dataclasses.replace(result.kernel, setup=broken)
+    result = dataclasses.replace(result._run, kernel=kernel).result("finished")
     with pytest.raises(SamplingError, match="exceeded its bound") as caught:
         result.extend(10)
     assert caught.value.partial.diagnostics.violations == 1

@@ -59,7 +59,7 @@ def test_the_envelope_holds_near_the_centre_and_far_beyond_the_balls(skewed, est
         return jnp.abs(change), half_range(estimator, envelope, jnp.asarray(z), *local)
 
     z, x = jnp.asarray(z), jnp.asarray(x)
-    change, bound = change_and_bound(setup.estimator, setup.rates.envelope)
+    change, bound = change_and_bound(setup.estimator, setup.rates.row_limits)
     assert np.isfinite(bound).mean() > 0.99
     assert 0.3 < np.max(change / bound) <= 1
 

@@ -98,7 +98,7 @@ def test_nothing_of_an_old_plan_is_used_by_a_new_one(saved, tmp_path, monkeypatc
     kind, path = saved
     content = archive.read(path)
     held = content["chains"]["of_plan"] if kind == "sample" else content["population"]["of_kernel"]
-    for values in held.get("walker") or held["state"]:
+    for values in held["state"]:
         values[...] = np.nan if values.dtype.kind == "f" else 1
     archive.write(tmp_path / "run", content)
     monkeypatch.setattr(pdjax, "__version__", "99")
@@ -112,14 +112,14 @@ def test_a_changed_plan_is_noticed(tmp_path, monkeypatch):
 
     def looser(*args, make=storage_chains.make_plan):
         plan = make(*args)
-        sampler = dataclasses.replace(plan.sampler, grain=2 * plan.sampler.grain)
+        sampler = plan.sampler.replace(grain=2 * plan.sampler.grain)
         return dataclasses.replace(plan, sampler=sampler)
 
     cases.short("sample").save(tmp_path / "run")
     monkeypatch.setattr(storage_chains, "make_plan", looser)
     loaded = pdjax.load(tmp_path / "run", cases.counts_model())
     assert "set up otherwise" in loaded.diagnostics.notes[0]
-    assert not any(np.any(chain.walker.pieces) for chain in loaded._ready.chains)
+    assert not loaded._run.chains.fetched().pieces.any()
 
 
 def test_built_in_dynamics_are_rebuilt_from_their_recipes():

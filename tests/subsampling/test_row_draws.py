@@ -1,7 +1,5 @@
 """Rows are drawn with exactly the probabilities that the estimators divide by."""
 
-import types
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +8,6 @@ from scipy import stats
 
 import pdjax
 from pdjax.core import checks, randomness
-from pdjax.mcmc import chains
 from pdjax.subsampling import row_table
 
 KEY = jax.random.key(0)
@@ -21,12 +18,13 @@ def test_eight_million_weights_whose_last_quarter_is_zero():
     weights = np.zeros(count, np.float32)
     weights[:live] = np.linspace(1e-3, 1, live)
     table, total = row_table.weighted_table(weights)
-    np.testing.assert_array_equal(np.bincount(table.slots, minlength=count), table.copies)
-    chance = table.copies / len(table.slots)
+    for slots, copies in [table.blocks[:2], *zip(*table.rows[:2], strict=True)]:
+        np.testing.assert_array_equal(np.bincount(slots, minlength=len(copies)), copies)
+    chance = table.chances()
+    assert chance.sum() == pytest.approx(1, abs=1e-12)
     assert np.all(chance >= np.float64(weights) / total * (1 - 1e-12)) and not chance[live:].any()
 
-    slots = np.asarray(randomness.integers(KEY, (drawn,), table.size(count)))
-    index, inverse = table.look_up(slots, count, np.float32)
+    index, inverse = table.look_up(np.asarray(jax.random.bits(KEY, (drawn, 2))), np.float32)
     np.testing.assert_allclose(inverse * chance[index], 1, rtol=1e-6)
     seen = np.bincount(index // (live // 60))
     assert stats.chisquare(seen, drawn * chance[:live].reshape(60, -1).sum(axis=1)).pvalue > 1e-3
@@ -34,7 +32,7 @@ def test_eight_million_weights_whose_last_quarter_is_zero():
 
 def test_a_tiny_weight_keeps_a_slot_and_a_zero_weight_gets_none():
     table, _ = row_table.weighted_table(np.float32([0, 1e-38, 0, 1e30, 0]))
-    assert set(table.slots) == {1, 3}
+    assert np.flatnonzero(table.chances()).tolist() == [1, 3]
 
 
 @pytest.mark.parametrize("weights", [[0, 0], [1, np.nan], [1, np.inf], [2, -1]])
@@ -56,15 +54,28 @@ def test_bits_that_are_all_zero_give_no_zero_and_no_infinity(monkeypatch):
     assert np.all((uniform > 0) & (uniform < 1) & (exponential > 0) & np.isfinite(exponential))
 
 
-def test_the_hosts_noise_never_rounds_to_zero_or_one():
-    ends = np.array([0, 1e-300, 1 - 2.0**-53])
-    stream = types.SimpleNamespace(
-        integers=np.random.default_rng(0).integers,
-        standard_exponential=lambda size: ends,
-        random=lambda size: ends,
-    )
-    noise = chains._noise(stream, 3, np.float32)
-    assert np.all((noise.uniform > 0) & (noise.uniform < 1) & (noise.exponential > 0))
+def test_integers_are_the_floor_of_a_64_bit_uniform():
+    first, second = np.random.default_rng(0).integers(2**32, size=(2, 2000), dtype=np.uint32)
+    first[:2] = second[:2] = 0, 2**32 - 1
+    for limit in (1, 7, 10**8, 2**31 - 1):
+        exact = [
+            (int(a) * 2**32 + int(b)) * limit >> 64 for a, b in zip(first, second, strict=True)
+        ]
+        assert randomness.as_integer(first, second, limit).tolist() == exact
+        assert randomness.as_integer(jnp.array(first), jnp.array(second), limit).tolist() == exact
+
+
+def test_a_device_builds_a_level_that_covers_its_weights():
+    weights = np.float32(np.random.default_rng(0).pareto(0.5, 5000) * (np.arange(5000) % 7 > 0))
+    slots, copies, mass = jax.device_get(jax.jit(row_table.level, static_argnums=1)(weights, 2**14))
+    np.testing.assert_array_equal(np.bincount(slots, minlength=5000), copies)
+    assert np.all(copies / 2**14 >= weights / np.float64(mass).prod()) and not copies[::7].any()
+
+
+def test_a_stream_never_repeats_when_its_count_wraps_round():
+    start = randomness.Stream(jnp.uint32([1, 2]), jnp.uint32(0))
+    later = start.ahead(2**32 - 1).ahead(1)
+    assert later.count == 0 and not np.isin(later.words(3), start.words(3)).any()
 
 
 def test_too_many_rows_are_refused_before_any_pass(monkeypatch, tmp_path):

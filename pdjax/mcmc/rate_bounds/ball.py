@@ -1,92 +1,83 @@
 """Rate bounds from envelopes that were proved once, on balls around the centre."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 
-from pdjax.mcmc.dynamics import Dynamics, along, gain, heading, is_boomerang, join, signed_rates
+from pdjax.mcmc.dynamics import gain, heading, join, signed_rates
+from pdjax.mcmc.flows import flow_of
+from pdjax.mcmc.rate_bounds.base import RateBound
 from pdjax.pdmp.clock import Bound
 from pdjax.subsampling.envelope import Envelope
 
+if TYPE_CHECKING:
+    from pdjax.mcmc.sampler import Sampler
+
+# These two only tune the speed.
 _PROPOSALS = 8.0  # how many a bound should last for: longer ones are looser
 _STRIDE = 2.5  # the longest straight step, in standard deviations
 
 
-def sweep(
-    dynamics: Dynamics, position: jax.Array, velocity: jax.Array, horizon: Any
-) -> tuple[jax.Array, jax.Array]:
-    """Upper bounds on ‖z‖ and on the gain, up to `horizon`, for straight or Boomerang flows."""
-    if not is_boomerang(dynamics):
-        end = position + horizon * heading(dynamics, velocity)
-        reach = jnp.sqrt(jnp.maximum(along(position, position), along(end, end)))
-        return reach, gain(dynamics, position, velocity)
-    # ‖z(t)‖² = mean + cosine·cos 2t + sine·sin 2t, and ‖v(t)‖² is the same with a minus.
-    mean = (along(position, position) + along(velocity, velocity)) / 2
-    cosine, sine = along(position, position) - mean, along(position, velocity)
-    amplitude = jnp.sqrt(cosine**2 + sine**2)
+class BallBound(RateBound):
+    """A bound that reads no row, and holds inside the largest of the envelope's balls."""
 
-    def highest(sign: int) -> jax.Array:
-        rise = 2 * horizon * (jnp.maximum(sign * sine, 0) + amplitude * horizon)
-        return jnp.sqrt(mean + jnp.minimum(sign * cosine + rise, amplitude))
+    name: ClassVar[str] = "certified"
+    envelope: Envelope
 
-    return highest(1), highest(-1)
+    @property
+    def radius(self) -> Any:
+        return self.envelope.radii[-1]
 
 
-def longest(dynamics: Dynamics, position: jax.Array, velocity: jax.Array, radius: Any) -> jax.Array:
-    """A time for which the path surely stays within `radius` of the centre."""
-    room = radius - jnp.linalg.norm(position)
-    if not is_boomerang(dynamics):
-        return room / jnp.linalg.norm(heading(dynamics, velocity))
-    farthest, fastest = sweep(dynamics, position, velocity, 4.0)
-    return jnp.where(farthest < radius, jnp.inf, room / fastest)
+class EllipseBound(BallBound):
+    """Boomerang's flow carries z, so only u − z can bounce, and that is within `envelope`.
 
-
-def ellipse_bound(
-    dynamics: Dynamics, envelope: Envelope, noise: Envelope | None, norm_weights: Any, state: Any
-) -> Bound:
-    """Boomerang's bound, from inside the balls. Its flow carries z, so only u − z can bounce.
-
-    That is within `envelope`. With an `norm_weights` D, it may have a further error e, with ‖D⁻¹e‖
-    within `noise` at ‖Dz‖. This adds ‖Dv‖‖D⁻¹e‖, and (Dz, Dv) moves on an ellipse as well.
+    With `norm_weights` D it may have a further error e, with ‖D⁻¹e‖ within the sampler's `noise`
+    at ‖Dz‖. This adds ‖Dv‖‖D⁻¹e‖, and (Dz, Dv) moves on an ellipse as well.
     """
 
-    def extent(position: jax.Array, velocity: jax.Array, horizon: Any) -> Any:
-        if horizon is None:
-            return jnp.linalg.norm(position), jnp.linalg.norm(velocity)
-        return sweep(dynamics, position, velocity, horizon)
+    norm_weights: Any = None
 
-    def ceiling(horizon: Any) -> jax.Array:
-        reach, factor = extent(state[0], state[1], horizon)
-        rate = factor * envelope.at(reach, reach)
-        if norm_weights is None or noise is None:
-            return rate
-        length, factor = extent(norm_weights * state[0], norm_weights * state[1], horizon)
-        return rate + factor * noise.at(reach, length)
+    def __call__(self, sampler: "Sampler", position: jax.Array, velocity: jax.Array) -> Bound:
+        dynamics, flow, weights = sampler.dynamics, flow_of(sampler.dynamics), self.norm_weights
 
-    now = ceiling(None)
-    horizon = jnp.minimum(_PROPOSALS / (now + 1e-6), jnp.where(now > 0.5, 0.4, 4.0))
-    horizon = jnp.minimum(horizon, longest(dynamics, state[0], state[1], envelope.radii[-1]))
-    return Bound(ceiling(horizon), 0.0, horizon)
+        def extent(position: jax.Array, velocity: jax.Array, horizon: Any) -> Any:
+            if horizon is None:
+                return jnp.linalg.norm(position), jnp.linalg.norm(velocity)
+            return flow.sweep(dynamics, position, velocity, horizon)[:2]
+
+        def ceiling(horizon: Any) -> jax.Array:
+            reach, factor = extent(position, velocity, horizon)
+            rate = factor * self.envelope.at(reach, reach)
+            if weights is None or sampler.noise is None:
+                return rate
+            length, factor = extent(weights * position, weights * velocity, horizon)
+            return rate + factor * sampler.noise.at(reach, length)
+
+        now = ceiling(None)
+        horizon = jnp.minimum(_PROPOSALS / (now + 1e-6), jnp.where(now > 0.5, 0.4, 4.0))
+        horizon = jnp.minimum(horizon, flow.time_within(dynamics, position, velocity, self.radius))
+        return Bound(ceiling(horizon), 0.0, horizon)
 
 
-def line_bound(
-    dynamics: Dynamics, envelope: Envelope, slope: Any, position: jax.Array, velocity: jax.Array
-) -> Bound:
-    """A straight flow's bound, from inside the balls, if ‖u − slope·z‖ is within `envelope`."""
-    radius = jnp.linalg.norm(position)
-    now = gain(dynamics, position, velocity) * envelope.at(radius, radius)
-    horizon = jnp.minimum(
-        _PROPOSALS / (now + 1e-6), longest(dynamics, position, velocity, envelope.radii[-1])
-    )
-    drift = heading(dynamics, velocity)
-    horizon = jnp.minimum(horizon, _STRIDE / jnp.linalg.norm(drift))
-    reach, factor = sweep(dynamics, position, velocity, horizon)
+class LineBound(BallBound):
+    """A straight flow's bound, if ‖u − slope·z‖ is within `envelope`."""
 
-    def ceiling(point: jax.Array) -> jax.Array:
-        rates = signed_rates(dynamics, point, velocity, slope * point)
-        return join(rates) + factor * envelope.at(reach, jnp.linalg.norm(point))
+    slope: Any
 
-    # The ceiling is convex along a line, so it lies under its chord.
-    first, last = ceiling(position), ceiling(position + horizon * drift)
-    return Bound(first, (last - first) / horizon, horizon)
+    def __call__(self, sampler: "Sampler", position: jax.Array, velocity: jax.Array) -> Bound:
+        dynamics, flow = sampler.dynamics, flow_of(sampler.dynamics)
+        distance, drift = jnp.linalg.norm(position), heading(dynamics, velocity)
+        now = gain(dynamics, position, velocity) * self.envelope.at(distance, distance)
+        horizon = jnp.minimum(_PROPOSALS / (now + 1e-6), _STRIDE / jnp.linalg.norm(drift))
+        horizon = jnp.minimum(horizon, flow.time_within(dynamics, position, velocity, self.radius))
+        reach, factor, _ = flow.sweep(dynamics, position, velocity, horizon)
+
+        def ceiling(point: jax.Array) -> jax.Array:
+            rates = signed_rates(dynamics, point, velocity, self.slope * point)
+            return join(rates) + factor * self.envelope.at(reach, jnp.linalg.norm(point))
+
+        # The ceiling is convex along a line, so it lies under its chord.
+        first, last = ceiling(position), ceiling(position + horizon * drift)
+        return Bound(first, (last - first) / horizon, horizon)

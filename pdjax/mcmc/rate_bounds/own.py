@@ -1,25 +1,36 @@
-"""A user's own bound on a sampler's event rate."""
+"""A bound that the user gives as numbers or a function, in their own coordinates and time."""
 
-from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 
-from pdjax.geometry.preconditioner import Preconditioner
-from pdjax.mcmc.dynamics import Dynamics
+from pdjax.core.parts import static
+from pdjax.mcmc.dynamics import heading
+from pdjax.mcmc.rate_bounds.base import RateBound
 from pdjax.pdmp.clock import Bound
 
+if TYPE_CHECKING:
+    from pdjax.mcmc.sampler import Sampler
 
-def whitened_bound(bound: Any, dynamics: Dynamics, time_unit: float) -> Callable[..., Bound]:
-    """The user's bound, in x and the user's time, as one in z and the process's time."""
 
-    def convert(preconditioner: Preconditioner, position: jax.Array, velocity: jax.Array) -> Bound:
-        given = bound
-        if not isinstance(bound, Bound):
-            drift = velocity if dynamics.heading is None else dynamics.heading(velocity)
-            given = bound(preconditioner.locate(position), preconditioner.push(drift) / time_unit)
-        given = given if isinstance(given, Bound) else Bound(given)
-        intercept, slope, horizon = given.as_pieces(position.dtype)
-        return Bound(intercept * time_unit, slope * time_unit**2, horizon / time_unit)
+class _Own(RateBound):
+    time_unit: Any  # the user's time for one unit of the process's
+    pieces: Any
+    function: Any = static()
 
-    return convert
+    def __call__(self, sampler: "Sampler", position: jax.Array, velocity: jax.Array) -> Bound:
+        pieces, unit, preconditioner = self.pieces, self.time_unit, sampler.preconditioner
+        if pieces is None:
+            drift = preconditioner.push(heading(sampler.dynamics, velocity)) / unit
+            given = self.function(preconditioner.locate(position), drift)
+            pieces = (given if isinstance(given, Bound) else Bound(given)).as_pieces(position.dtype)
+        return Bound(pieces[0] * unit, pieces[1] * unit**2, pieces[2] / unit)
+
+
+def own_bound(bound: Any, time_unit: float, dtype: Any) -> RateBound:
+    """A `bound` option that is not a word, as a `RateBound`."""
+    if isinstance(bound, RateBound):
+        return bound
+    if isinstance(bound, Bound):
+        return _Own(dtype.type(time_unit), bound.as_pieces(dtype), None)
+    return _Own(dtype.type(time_unit), None, bound)

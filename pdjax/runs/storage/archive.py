@@ -16,7 +16,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-VERSION = 1
+VERSION = 2
 _HEADER = "header.json"
 _SEAL = b"pdjax sha256 "
 _DIGEST = 64  # characters

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from pdjax.geometry.preconditioner import Preconditioner
+from pdjax.runs.storage import archive
 from pdjax.runs.storage.trees import pack_tree, unpack_tree
 from pdjax.targets import constraints as ranges
 from pdjax.targets.layout import Layout, as_arrays
@@ -17,6 +18,12 @@ from pdjax.tracing.hoist import digest
 _NAMED = {name: getattr(ranges, name) for name in ("real", "positive", "ordered", "simplex")}
 _RADII = np.array([0, 1, -1, 3, -3, 10, -10])  # in posterior standard deviations
 _REMEDY = "Pass the target that made it, or leave `target` out to read the result only."
+
+
+def signature(words: Any, numbers: Any) -> str:
+    """A digest of a set-up by this release. What a run learnt is used again only under the same."""
+    text = str((archive.release(), words)).encode()
+    return digest([np.frombuffer(text, np.uint8), *jax.tree.leaves(numbers)])
 
 
 def _data(posterior: Posterior) -> list[str]:

@@ -1,0 +1,43 @@
+"""Lanes: chains or particles that take each step together, along a leading axis."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+
+def select(mask: jax.Array, new: Any, old: Any) -> Any:
+    """`new` in the lanes where `mask` holds, else `old`, for pytrees."""
+
+    def pick(new: jax.Array, old: jax.Array) -> jax.Array:
+        return jnp.where(mask.reshape(mask.shape + (1,) * (old.ndim - mask.ndim)), new, old)
+
+    return jax.tree.map(pick, new, old)
+
+
+def take(tree: Any, index: Any) -> Any:
+    """The lanes at `index` of every leaf."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def where_needed(
+    needed: jax.Array, width: int, function: Callable[[jax.Array], Any], otherwise: Any
+) -> Any:
+    """`otherwise`, with `function(lanes)` in the lanes that need it, at a cost for those alone.
+
+    They are gathered `width` at a time, so a rare and expensive case costs the others nothing.
+    """
+    size = len(needed)
+    width, rank = min(width, size), jnp.cumsum(needed, dtype=jnp.int32)
+
+    def fill(carry: tuple[jax.Array, Any]) -> tuple[jax.Array, Any]:
+        done, filled = carry
+        wanted = done + 1 + jnp.arange(width, dtype=jnp.int32)
+        lanes = jnp.searchsorted(rank, wanted, method="scan_unrolled")
+        # Spare places repeat a lane that is needed, and what they find is dropped.
+        found = function(jnp.where(lanes < size, lanes, lanes[0]))
+        filled = jax.tree.map(lambda old, new: old.at[lanes].set(new, mode="drop"), filled, found)
+        return done + width, filled
+
+    return jax.lax.while_loop(lambda carry: carry[0] < rank[-1], fill, (jnp.int32(0), otherwise))[1]

@@ -1,0 +1,212 @@
+"""One group of chains on one device. Each call of its compiled loop hands back a few totals."""
+
+import collections
+import functools
+import threading
+import time
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from pdjax.core import devices
+from pdjax.core.compiling import compiled
+from pdjax.core.randomness import Stream
+from pdjax.mcmc.flows import flow_of
+from pdjax.mcmc.paths import overgrown
+from pdjax.mcmc.plan import Plan
+from pdjax.mcmc.sampler import Sampler
+from pdjax.pdmp import thinning
+from pdjax.pdmp.thinning import Buffer, Counts, Loop, Ran
+from pdjax.subsampling.gradient import Drawn
+
+# These only tune the speed.
+GROUP_DRAWS = 2**8  # that each chain of a larger group makes before the host takes them
+_MOST_STEPS = 2**14  # in one call
+
+_LIMBS = np.int32([0, 5, 10])
+
+
+class Advanced(NamedTuple):
+    """Chains after some draws.
+
+    Attributes:
+        draws: unconstrained, of shape (chain, draw, d). Accelerators keep them.
+        skeletons: each chain's (gaps, positions, velocities), if kept.
+    """
+
+    chains: Any
+    draws: Any
+    counts: collections.Counter[str]
+    skeletons: list[Any]
+
+
+def work(plan: Plan, rows: int) -> int:
+    """Roughly the numbers that one step of a chain works on, if it reads so many rows."""
+    held = sum(constant.size for constant in plan.posterior.potential.prior.constants)
+    return plan.posterior.layout.size * (1 + plan.sampler.batch + rows) + held
+
+
+def _call(outer: bool, width: int, sampler: Sampler, ran: Ran, block: Any, limits: Any) -> Any:
+    """One call of the loop, and its totals as one array."""
+    ran = sampler.advance(ran, limits[0], limits[1], outer, width, block)
+    loop, wanted = ran.loop, (ran.draws.filled < limits[0]) & (ran.loop.status == 0)
+    flags = wanted & ~loop.outer, wanted & loop.outer, loop.status != 0, loop.memory.unproved
+    ends = jnp.stack([ran.draws.filled.min(), ran.counts.steps.max()])
+    # In limbs, since the sum over many chains passes 32 bits.
+    limbs = (jnp.stack(ran.counts)[:, None] >> _LIMBS[:, None]) & 31
+    totals = jnp.stack(flags).any(axis=1), ends, limbs.sum(axis=2).ravel()
+    return ran._replace(counts=None), jnp.concatenate(totals, dtype=jnp.int32)
+
+
+def _noise(size: int, dtype: Any, batch: int, streams: Stream) -> thinning.Noise:
+    def ahead(stream: Stream) -> thinning.Noise:
+        steps = jnp.arange(size, dtype=jnp.uint32)
+        return jax.vmap(lambda step: thinning.draw_noise(stream.ahead(step), dtype, batch))(steps)
+
+    return jax.vmap(ahead)(streams)
+
+
+@jax.jit
+def _located(preconditioner: Any, whitened: jax.Array) -> jax.Array:
+    return jax.vmap(jax.vmap(preconditioner.locate))(whitened)
+
+
+class Group:
+    """The host's side of the loop, on the device in use. Only the first `live` chains move."""
+
+    def __init__(self, plan: Plan, loop: Loop, live: int, keep_path: bool) -> None:
+        layout, rows = plan.posterior.layout, plan.posterior.rows
+        self.plan, self.live, self.size = plan, live, len(loop.status)
+        self.device, self.programs = devices.local()[0], dict[bool, Any]()
+        self.counts: collections.Counter[str] = collections.Counter()
+        self.xp: Any = jnp if devices.on_accelerator() else np
+        # Rows that the device cannot hold are drawn by the host, a block of steps ahead. So are
+        # those of a lone chain on a CPU, for which that is faster, and a CPU's rows on disk.
+        self.block: Any = None
+        self.block_size, self.used, limit = 0, 0, devices.memory_limit()
+        if plan.table is not None and rows is not None:
+            columns = jax.tree.leaves(rows.columns)
+            rather = self.size == 1 or any(isinstance(column, np.memmap) for column in columns)
+            if (rather and not devices.on_accelerator()) or rows.size > limit:
+                cells = plan.sampler.batch * sum(column[0].size for column in columns)
+                most = 2**19 if self.size == 1 else 2**23 // self.size
+                self.block_size = self.used = int(np.clip(most // cells, 1, _MOST_STEPS))
+        room = limit // (8 * self.size * layout.size * layout.dtype.itemsize)
+        most = 2**13 if self.size == 1 else min(GROUP_DRAWS, max(room, 1))
+        self.capacity = min(max(2**16 // layout.size, 32), most)
+        skeleton = self._buffer((loop.since_record, loop.state)) if keep_path else None
+        self.ran = Ran(jax.device_put(loop, self.device), self._buffer(loop.state[0]), skeleton)
+
+    def _buffer(self, entry: Any) -> Buffer:
+        def zeros(leaf: Any) -> Any:
+            return self.xp.zeros((self.size, self.capacity + 1, *leaf.shape[1:]), leaf.dtype)
+
+        return Buffer(np.zeros(self.size, np.int32), jax.tree.map(zeros, entry))
+
+    def _placed(self, name: str, make: Any) -> Any:
+        """Large arrays, which reach each device once."""
+        with self.plan.memo.setdefault("lock", threading.Lock()):
+            if (name, self.device) not in self.plan.memo:
+                self.plan.memo[name, self.device] = jax.device_put(make(), self.device)
+        return self.plan.memo[name, self.device]
+
+    def _sampler(self, outer: bool) -> Sampler:
+        plan, rows = self.plan, self.plan.posterior.rows
+        held = {"gradient": self._placed("gradient", lambda: plan.sampler.gradient)}
+        if plan.table is not None and rows is not None and (outer or not self.block_size):
+            held["rows"] = self._placed("rows", lambda: rows.stacked)
+        if plan.table is not None and not self.block_size:
+            held["table"] = self._placed("table", lambda: plan.table)
+        return jax.device_put(plan.sampler.replace(**held), self.device)
+
+    def _width(self, outer: bool) -> int:
+        """How many chains step together: on a CPU one, and else all that memory allows."""
+        sampler, rows = self.plan.sampler, self.plan.posterior.rows
+        if not devices.on_accelerator():
+            return 1
+        read = sampler.gradient.exact_count if rows is None or not outer else rows.count
+        cells = work(self.plan, read if rows is None else min(read, rows.chunk_size))
+        if sampler.bound.reads_rows and not flow_of(sampler.dynamics).is_narrow(sampler.dynamics):
+            cells *= self.plan.posterior.layout.size
+        most = min(self.size, 2**10) if outer else self.size
+        return int(np.clip(devices.memory_limit() // (128 * cells), 1, most))
+
+    def _draw_block(self) -> None:
+        plan, stream = self.plan, self.ran.loop.stream
+        rows, dtype = plan.posterior.rows, plan.posterior.layout.dtype
+        assert rows is not None
+        if "table" not in plan.memo:
+            plan.memo["table"] = jax.device_get(plan.table)
+        static = self.block_size, dtype, plan.sampler.batch
+        noise = compiled(_noise, static, stream, fuse=False)(stream)
+        index, weight = plan.memo["table"].look_up(np.asarray(noise.data), dtype)
+        block = stream.count, noise._replace(data=Drawn(rows.take(index), weight))
+        self.block, self.used = jax.device_put(block, self.device), 0
+
+    def _call(self, outer: bool, draws: int) -> list[int]:
+        memo, steps = self.plan.memo, self.plan.memo.get(("steps", outer), 2**8)
+        if self.block_size and self.used == self.block_size:
+            self._draw_block()
+        limits = np.int32([draws, min(steps, (self.block_size or _MOST_STEPS) - self.used)])
+        if outer not in self.programs:
+            # The outer rules are large and seldom needed, so they compile on first use.
+            sampler, static = self._sampler(outer), (outer, self._width(outer))
+            program = compiled(_call, static, sampler, self.ran, self.block, limits, fuse=not outer)
+            self.programs[outer] = functools.partial(program, sampler)
+        began = time.monotonic()
+        self.ran, totals = self.programs[outer](self.ran, self.block, limits)
+        *found, most = (totals := np.asarray(totals))[:6].tolist()
+        # A call must end soon enough for Ctrl-C and the time limit. Its length changes no draw.
+        factor = min(max(self.size / 100, 0.5), 5) / (time.monotonic() - began + 1e-6)
+        memo["steps", outer] = int(min(max(factor * max(most, 1), 1), _MOST_STEPS))
+        self.used += most if self.block_size else 0
+        self._count(outer, Counts(*(totals[6:].reshape(-1, 3).astype(int) @ 2**_LIMBS).tolist()))
+        return found
+
+    def _count(self, outer: bool, counts: Counts) -> None:
+        sampler = self.plan.sampler
+        # An upper limit outside the balls, where a few proposals still read one batch only.
+        every = sampler.gradient.exact_count
+        every = self.plan.posterior.row_count if outer or not sampler.batch else every
+        bounds = counts.bounds if outer or sampler.bound.reads_rows else 0
+        read = counts.proposals * (sampler.batch + every) + bounds * every
+        self.counts.update(counts._asdict(), rows_read=read, steps_outside=outer * counts.steps)
+
+    def _drain(self, skeleton: Buffer, paths: list[list[Any]]) -> None:
+        filled, (gaps, states) = jax.device_get(skeleton)
+        for lane, path in enumerate(paths):
+            path.append([part[lane, : filled[lane]].copy() for part in (gaps, *states)])
+        self.counts["held"] += int(filled.sum()) * sum(a[0, 0].nbytes for a in (gaps, *states))
+        if error := overgrown(self.counts["held"]):
+            raise error
+        self.ran = self.ran._replace(skeleton=Buffer(0 * filled, skeleton.kept))
+
+    def advance(self, draws: int, stop: threading.Event) -> Advanced:
+        """Run every chain for `draws` more, or until one fails or `stop` is set."""
+        preconditioner, parts = self.plan.sampler.preconditioner, []
+        paths: list[Any] = [[] for _ in range(self.live)] if self.ran.skeleton else []
+        unmade = np.where(np.arange(self.size) < self.live, 0, self.capacity).astype(np.int32)
+        for first in range(0, draws, self.capacity):
+            self.ran = self.ran._replace(draws=self.ran.draws._replace(filled=unmade))
+            outer, wanted = False, min(self.capacity, draws - first)
+            while True:
+                inside, outside, failed, unproved, made = self._call(outer, wanted)
+                if self.ran.skeleton is not None:
+                    self._drain(self.ran.skeleton, paths)
+                if stop.is_set() or not (inside or outside):
+                    break
+                outer = bool(outside) and not (outer and inside)
+            if self.xp is np:
+                # One product for each draw, so that its rounding does not depend on their number.
+                whitened = np.asarray(self.ran.draws.kept)[:, :made, None]
+                parts.append(preconditioner.to_free(whitened)[:, :, 0].astype(whitened.dtype))
+            else:
+                parts.append(_located(preconditioner, self.ran.draws.kept)[:, :made])
+            if failed or stop.is_set():
+                break
+        self.counts.update(failed=failed, unproved=unproved)
+        self.counts.pop("held", None)
+        paths = [tuple(map(np.concatenate, zip(*path, strict=True))) for path in paths]
+        return Advanced(self.ran.loop, self.xp.concatenate(parts, axis=1), self.counts, paths)

@@ -1,0 +1,165 @@
+"""Averages over time and over interacting particles, with their standard errors.
+
+The sums over particles are made where the record lies, one time after another. The host adds up
+the few numbers that they give, in float64.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from pdjax.qsmc.record import Record, strided
+
+Values = Callable[[Any], jax.Array]
+"""From one time's positions to values of shape (N, k)."""
+
+
+class Sums(NamedTuple):
+    """For each time: Σw, and for each of k values a centre c, Σw(f − c) and Σw(f − c)²."""
+
+    mass: np.ndarray
+    centre: np.ndarray
+    first: np.ndarray
+    second: np.ndarray
+
+    def mean(self, times: Any = slice(None)) -> np.ndarray:
+        """The average over some times."""
+        return (self.mass * self.centre + self.first)[times].sum(axis=0) / self.mass[times].sum()
+
+    def deviations(self, mean: np.ndarray) -> np.ndarray:
+        """Each time's Σw(f − mean)."""
+        return self.first + self.mass * (self.centre - mean)
+
+    def spread(self, mean: np.ndarray) -> np.ndarray:
+        """The standard deviation about `mean`."""
+        shift = self.centre - mean
+        squares = self.second + shift * (2 * self.first + self.mass * shift)
+        return np.sqrt(np.maximum(squares.sum(axis=0) / self.mass.sum(), 0))
+
+
+@jax.jit
+def _sums(values: jax.Array, weight: jax.Array) -> jax.Array:
+    # About one particle's values and in their own unit, so that float32 keeps their digits.
+    centre, weight = values[jnp.argmax(jnp.abs(weight))], weight[:, None]
+    offset = jnp.where(weight == 0, 0, values - centre)
+    unit = jnp.abs(offset).max(axis=0)
+    offset /= jnp.where(unit > 0, unit, 1)
+    moments = [jnp.sum(weight * offset**power, axis=0) for power in (0, 1, 2)]
+    return jnp.stack([centre, unit, *moments])
+
+
+def sums(record: Record, first: int, values: Values) -> Sums:
+    """Those of the times from `first` on."""
+    found = []
+    for entry in record.entries[first:]:
+        found.append(_sums(values(entry.position), entry.weight))
+        found[max(len(found) - 4, 0)].block_until_ready()  # or every time's values would pile up
+    centre, unit, mass, linear, square = np.moveaxis(np.float64(jax.device_get(found)), 1, 0)
+    return Sums(mass[:, :1], centre, unit * linear, unit**2 * square)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _add(stride: int, totals: Any, family: Any, values: Any, weight: Any, *numbers: Any) -> Any:
+    """Add one time's errors to each family's total, and their squares to the sum of squares."""
+    offset, (centre, factor) = numbers
+    errors = jnp.where(weight[:, None] == 0, 0, weight[:, None] * ((values - centre) * factor))
+    return totals[0].at[strided(family, offset, stride)].add(errors), totals[1] + (errors**2).sum(0)
+
+
+@jax.jit
+def _products(block: Any, following: Any) -> jax.Array:
+    return jnp.stack([jnp.sum(block[0] * (block[0] + 2 * following[0]), axis=0), block[1]])
+
+
+def family_variance(
+    record: Record, first: int, span: int, values: Values, centre: np.ndarray, factor: np.ndarray
+) -> np.ndarray:
+    """The variance of Σ w·(f − centre)·factor by the family trees, and as if all were independent.
+
+    `centre` and `factor` have shape (times from `first`, k), and the result (2, k). Time is cut
+    into blocks of `span`. Particles with no common ancestor a block ago are taken as independent,
+    as are blocks that are not neighbours. This rests on hundreds of families, so it is steady, but
+    it misses memory longer than a block.
+    """
+    dtype = jax.dtypes.canonicalize_dtype(record.last.weight.dtype)
+    numbers, total = (
+        np.stack([centre, factor], axis=1).astype(dtype),
+        np.zeros((2, centre.shape[1])),
+    )
+    zeros = np.zeros((len(record.last.weight), centre.shape[1]), dtype), total[0].astype(dtype)
+    zeros = jax.device_put(zeros)
+    for start in range(first, len(record), span):
+        blocks = [zeros, zeros]
+        for time, family in record.lineage(
+            max(start - span, 0), min(start + 2 * span, len(record))
+        ):
+            if time >= start:
+                (position, weight, _), block = record.entries[time], (time - start) // span
+                own = values(position), weight, time % record.stride, numbers[time - first]
+                blocks[block] = _add(record.stride, blocks[block], family, *own)
+        total += np.asarray(_products(*blocks))
+    return np.maximum(total, 0)
+
+
+def estimate(record: Record, first: int, span: int, values: Values) -> tuple[np.ndarray, ...]:
+    """Each value's mean, standard deviation, and the mean's standard error."""
+    with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
+        found = sums(record, first, values)
+        mean, mass = found.mean(), found.mass.sum()
+        unit = np.where((spread := found.spread(mean)) > 0, spread, 1)
+        centre, factor = np.broadcast_arrays(mean, 1 / unit, found.centre)[:2]
+        families = family_variance(record, first, span, values, centre, factor)[0]
+        series = series_variance(found.deviations(mean) / unit)
+        return mean, spread, np.sqrt(np.maximum(families, series)) * unit / mass
+
+
+def series_variance(series: np.ndarray) -> np.ndarray:
+    """The variance of the total of a centred series (times, k), by Geyer's monotone sum.
+
+    It is noisy for a short run, but it sees slow memory and a population of few families.
+    """
+    count = len(series)
+    if count < 4:
+        return np.sum(series**2, axis=0)
+    spectrum = np.abs(np.fft.rfft(series, 2 * count, axis=0)) ** 2
+    products = np.fft.irfft(spectrum, axis=0)[: count - count % 2]
+    pairs = np.minimum.accumulate(np.maximum(products[::2] + products[1::2], 0), axis=0)
+    return np.maximum(2 * pairs.sum(axis=0) - products[0], products[0])
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _effective_families(stride: int, family: Any, offset: Any, weight: Any) -> jax.Array:
+    totals = (
+        jnp.zeros(len(family), weight.dtype).at[strided(family, offset, stride)].add(abs(weight))
+    )
+    return totals.sum() ** 2 / jnp.sum(totals**2)
+
+
+def effective_families(record: Record, start: int, time: int) -> float:
+    """(Σ|W|)²/ΣW² for the total weights W, at `time`, of the families that began at `start`."""
+    *_, (_, family) = record.lineage(start, time + 1)
+    weight = record.entries[time].weight
+    return float(_effective_families(record.stride, family, time % record.stride, weight))
+
+
+def greatest_variance(position: np.ndarray, weight: np.ndarray) -> float:
+    """The variance along the widest direction, which sets how long a diffusion remembers.
+
+    `position` has shape (times, N, d), and `weight` is not negative. Half of the
+    particles choose the direction and the rest measure it, or noise in many dimensions would
+    inflate it.
+    """
+    weight = (weight / weight.sum(axis=1, keepdims=True)).astype(position.dtype)[..., None]
+    position = np.where(weight > 0, position, 0)
+    offset = np.sqrt(weight) * (position - np.sum(weight * position, axis=1, keepdims=True))
+    half, size = position.shape[1] // 2, position.shape[2]
+    first, second = offset[:, :half].reshape(-1, size), offset[:, half:].reshape(-1, size)
+    direction = np.random.default_rng(0).standard_normal((size,)).astype(position.dtype)
+    for _ in range(12):
+        direction = (first @ direction) @ first
+        direction /= np.linalg.norm(direction) or 1
+    return float(np.sum((second @ direction) ** 2) / (weight[:, half:].sum() or 1))
