@@ -60,13 +60,20 @@ def explain(graph: Graph, call: Node) -> Sequence[Node] | None:
     return None
 
 
-def _is_own_rule(call: Node) -> bool:
-    body, rule = _file(unclose(call.params["call_jaxpr"])[0]), _file(call.params["jvp_jaxpr_fun"])
-    if not body.startswith(_LIBRARY):
+def is_library_rule(params: dict[str, Any]) -> bool:
+    """Whether JAX itself wrote both the body and the derivative of a custom call."""
+    rule = params.get("jvp_jaxpr_fun")
+    if rule is None or not _file(unclose(params["call_jaxpr"])[0]).startswith(_LIBRARY):
         return False
     # `functools.wraps` can lend a function the address of a public one, but no rule is public.
-    if rule.startswith(_LIBRARY) and "jvp" in call.params["jvp_jaxpr_fun"].debug_info.func_name:
+    return _file(rule).startswith(_LIBRARY) and "jvp" in rule.debug_info.func_name
+
+
+def _is_own_rule(call: Node) -> bool:
+    if is_library_rule(call.params):
         return True
+    if not _file(unclose(call.params["call_jaxpr"])[0]).startswith(_LIBRARY):
+        return False
     name = call_name(call).lstrip("_")
     if name not in _WRAPPED or len(call.inputs) != 1:
         return False

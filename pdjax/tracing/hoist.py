@@ -2,6 +2,8 @@
 
 import dataclasses
 import hashlib
+import re
+import uuid
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -11,8 +13,14 @@ import numpy as np
 from jax.extend.core import Literal
 
 from pdjax.core import devices
-from pdjax.tracing.graph import bind, unclose
+from pdjax.tracing.calls import is_library_rule
+from pdjax.tracing.graph import bind, is_float, unclose
 from pdjax.tracing.values import is_traced
+
+# Orders of derivative, past the gradient, at which two programs must agree to share code.
+_FURTHER_ORDERS = 3
+# These call Python functions that no code shows.
+_OPAQUE = re.compile("callback|debug|custom_(vmap|partitioning|fusion)|linear_call|hi_primitive")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,17 +63,81 @@ def digest(arrays: Iterable[Any]) -> str:
     return found.hexdigest()
 
 
-def _held(part: Any) -> Iterator[Any]:
-    """The arrays that a jaxpr, or the parameters of an operation, hold at any depth."""
+def _nested(part: Any) -> Iterator[tuple[Any, Any]]:
+    """Each jaxpr in a jaxpr, or in the parameters of an operation, with its constants."""
     jaxpr, constants = unclose(part)
     if isinstance(part, tuple | list):
         for inner in part:
-            yield from _held(inner)
+            yield from _nested(inner)
     elif hasattr(jaxpr, "eqns"):
+        yield jaxpr, constants
+        yield from _nested([[*step.params.values()] for step in jaxpr.eqns])
+
+
+def _held(part: Any, scalars: bool = False) -> Iterator[Any]:
+    """The arrays that a jaxpr holds at any depth."""
+    for jaxpr, constants in _nested(part):
         yield from constants
         atoms = [*jaxpr.outvars, *(atom for step in jaxpr.eqns for atom in step.invars)]
-        yield from (atom.val for atom in atoms if isinstance(atom, Literal) and np.ndim(atom.val))
-        yield from _held([[*step.params.values()] for step in jaxpr.eqns])
+        values = (atom.val for atom in atoms if isinstance(atom, Literal))
+        yield from (value for value in values if scalars or np.ndim(value))
+
+
+def _unique() -> str:
+    """A mark that no other program has, for what cannot be told apart by reading it."""
+    return uuid.uuid4().hex
+
+
+def _is_opaque(step: Any) -> bool:
+    # Newer JAX makes a few plain functions, such as `searchsorted`, into primitives of this kind.
+    plain = type(step.params.get("_prim")).__module__.startswith("jax._src.numpy.")
+    return not plain and bool(_OPAQUE.search(step.primitive.name))
+
+
+def _numbers(closed: Any, scalars: bool = False) -> str:
+    held = [*_held(closed, scalars)]
+    return _unique() if is_traced(held) else digest(held) if held else ""
+
+
+def _derivative(step: Any) -> Any:
+    """The jaxpr of what a custom rule computes."""
+    avals = [atom.aval for atom in step.invars]
+    first = step.params.get("num_consts", 0)
+    moving = [i for i, aval in enumerate(avals) if i >= first and is_float(aval.dtype)]
+
+    def pulled_back(*operands: Any) -> Any:
+        def call(moved: dict[int, Any]) -> list[Any]:
+            found = bind(step, *(moved.get(i, x) for i, x in enumerate(operands)))
+            return [x for x in found if jnp.issubdtype(x.dtype, jnp.inexact)]
+
+        values, pull = jax.vjp(call, {i: operands[i] for i in moving})
+        return values, pull(values)
+
+    like = (jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in avals)
+    return jax.make_jaxpr(pulled_back)(*like)
+
+
+def _unlowered(closed: Any, orders: int) -> str:
+    """What lowered code leaves out: stopped gradients, and the rules for further derivatives."""
+    steps = [step for jaxpr, _ in _nested(closed) for step in jaxpr.eqns]
+    if any(map(_is_opaque, steps)):
+        return _unique()
+    found = []
+    if any(step.primitive.name == "stop_gradient" for step in steps):
+        found.append(_printed(closed))
+    for step in steps if orders else []:
+        is_rule = step.primitive.name.startswith(("custom_jvp", "custom_vjp"))
+        if is_rule and not is_library_rule(step.params):
+            try:
+                rule = _derivative(step)
+            except Exception:  # a rule may refuse an order that the sampler never asks for
+                return _unique()
+            found += [_printed(rule), _numbers(rule, True), _unlowered(rule, orders - 1)]
+    return "".join(found)
+
+
+def _printed(closed: Any) -> str:
+    return re.sub(r" at 0x[0-9a-fA-F]+", "", str(closed))
 
 
 def _opened(closed: Any, *args: Any) -> list[Any]:
@@ -111,14 +183,13 @@ def hoist(function: Callable[..., jax.Array], *examples: Any) -> Hoisted:
     # are kept, or code that reads another column would look the same.
     both = jax.jit(jax.value_and_grad(evaluate, argnums=1), keep_unused=True)
     traced = both.trace(constants, *examples)
-    # A stop inside a custom rule leaves no mark in that code, but changes the second derivative.
+    # Saved files hold fingerprints, so this text keeps its form.
     code = traced.lower().as_text() + str(str(traced.jaxpr).count("stop_gradient"))
-    if held := [*_held(traced.jaxpr)]:
-        # Arrays inside a loop or a rule cannot be lifted, and lowered code may leave them out.
-        code += digest(held)
-    signature = str([jax.typeof(leaf) for leaf in jax.tree.leaves((constants, examples))])
+    # Arrays inside a loop or a rule cannot be lifted, and lowered code may leave them out.
+    code += _numbers(traced.jaxpr) + _unlowered(traced.jaxpr, _FURTHER_ORDERS)
+    leaves = jax.tree.leaves((constants, examples))
+    if len(traced.jaxpr.in_avals) > len(leaves):  # a rule holds a tracer, which `jit` made an input
+        code += _unique()
+    signature = str([jax.typeof(leaf) for leaf in leaves])
     fingerprint = hashlib.sha256((code + signature).encode()).hexdigest()
-    if "callback" in code:
-        # The code does not say which Python function is called, so share nothing.
-        fingerprint += str(id(closed.jaxpr))
     return Hoisted(constants, _Program(closed.jaxpr, fingerprint))
