@@ -4,7 +4,7 @@ import pathlib
 import jax
 import pytest
 
-SHARED = pathlib.Path(__file__).resolve().parents[2] / "shared"
+ROOT = pathlib.Path(__file__).resolve().parents[1]
 
 
 @pytest.fixture
@@ -21,11 +21,13 @@ def precision(request):
 
 @pytest.fixture
 def shared():
-    """Reads a JSON file of outside reference values, which the project does not hold."""
+    """Reads a JSON file of reference values. Only posteriordb's are kept outside the project."""
 
     def read(name):
-        if not (SHARED / name).exists():
+        outside = name.startswith("posteriordb/")
+        path = (ROOT.parent / "shared" if outside else ROOT / "benchmarks") / name
+        if outside and not path.exists():
             pytest.skip(f"the reference file ../shared/{name} is absent")
-        return json.loads((SHARED / name).read_text())
+        return json.loads(path.read_text())
 
     return read

@@ -15,6 +15,7 @@ from pdjax import datasets
 
 _TOY_STRIDE = 30
 _POINTS = 2048
+_REFERENCES = pathlib.Path(__file__).resolve().parents[1] / "reference"
 
 
 def _laplace(log_density: Any, data: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -53,9 +54,9 @@ def prepare(job: Job) -> list[dict[str, Any]]:
     log_density, data = functools.partial(flights.log_density, job.model), jax.device_put(data)
     mode, root = _laplace(log_density, data, size)
     np.savez(job.cached("frame"), centre=mode, root=root, step=nuts.best_step(size))
-    outside = pathlib.Path(job.references) / "reference" / f"{job.model}.json"
-    if outside.exists() and not job.toy:
-        moments = json.loads(outside.read_text())
+    stored = _REFERENCES / f"{job.model}.json"
+    if stored.exists() and not job.toy:
+        moments = json.loads(stored.read_text())
     else:
         moments = importance_moments(log_density, data, mode, root)
     np.savez(job.cached("reference"), mean=moments["mean"], sd=moments["sd"])
