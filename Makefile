@@ -35,7 +35,7 @@ paper: $(VENV)/with-plot
 notebooks: $(VENV)/with-notebooks
 	$(PYTHON) notebooks/execute.py
 
-.PHONY: bench bench-nuts
+.PHONY: bench bench-nuts bench-gpu
 
 # A peer that pins an old JAX, or brings TensorFlow, gets an environment of its own. pymhss
 # imports two packages that it does not declare.
@@ -49,6 +49,9 @@ PEER_pdmp-jax = pdmp-jax==0.1.1 optax chex
 
 bench-nuts: $(VENV)/with-bench
 	$(PYTHON) -m benchmarks.speed --headline
+
+bench-gpu: $(VENV)/with-bench
+	$(PYTHON) -m benchmarks.gpu
 
 # `make bench ROWS="cold scale"` repeats some of the comparisons.
 bench: $(VENV)/with-bench .venv-mhss/ready .venv-pdmp-jax/ready
