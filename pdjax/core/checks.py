@@ -1,24 +1,25 @@
 """Checks on arguments, made before anything is compiled or allocated."""
 
-import contextlib
 import difflib
 import functools
 import inspect
 import math
 import numbers
-import os
 import pathlib
-from collections.abc import Callable, Iterable
+import re
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import psutil
 
 Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
 
-_CONTAINER_LIMITS = ["/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"]
+_THREEFRY = "threefry2x32"
+_PROCESS = pathlib.Path("/proc/self")
 
 
 def suggest(word: str, valid: Iterable[str]) -> str:
@@ -66,27 +67,50 @@ def positive_number(name: str, value: Any, *, allow_zero: bool = False) -> float
 
 
 def as_key(key: Any) -> jax.Array:
-    """One typed PRNG key, from a key of either style."""
+    """One typed threefry key, from a key of any kind. Other kinds are hashed into one.
+
+    Under `vmap`, an `rbg` key's numbers come from the first lane's key, which ties lanes together.
+    """
     dtype = getattr(key, "dtype", None)
-    if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
-        if key.shape == ():
-            return key
-    elif dtype == jnp.uint32 and key.shape == (2,):
-        return jax.random.wrap_key_data(jnp.asarray(key))
-    raise TypeError(f"`key` must be one JAX key, such as jax.random.key(0); got {key!r}.")
+    is_typed = dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
+    if not (key.shape == () if is_typed else dtype == jnp.uint32 and key.shape in [(2,), (4,)]):
+        raise TypeError(f"`key` must be one JAX key, such as jax.random.key(0); got {key!r}.")
+    if is_typed and jax.random.key_impl(key) == _THREEFRY:
+        return key
+    words = jax.random.key_data(key).ravel() if is_typed else jnp.asarray(key)
+    if not is_typed and len(words) == 2:
+        return jax.random.wrap_key_data(words, impl=_THREEFRY)
+    return functools.reduce(jax.random.fold_in, words, jax.random.key(0, impl=_THREEFRY))
+
+
+def _matches(pattern: str, path: pathlib.Path) -> list[Any]:
+    """What each line of one of Linux's files says. Where the file is absent, so is its limit."""
+    try:
+        return re.findall(pattern, path.read_text(errors="replace"), re.MULTILINE)
+    except OSError:
+        return []
+
+
+def _cgroup_limits() -> Iterator[int]:
+    """The limits on this process's memory cgroup, of either version, and on those above it."""
+    mounts = r"^\S+ \S+ \S+ (\S+) (\S+) .* - cgroup2? "
+    for root, mount in _matches(mounts, _PROCESS / "mountinfo"):
+        for group in _matches(r"^\d+:(?:|.*\bmemory\b[^:]*):(.*)", _PROCESS / "cgroup"):
+            # A container's mount shows only the tree below its own `root`.
+            inner = pathlib.PurePath(group.removeprefix(root).lstrip("/"))
+            for folder in inner, *inner.parents:
+                for name in "memory.max", "memory.high", "memory.limit_in_bytes":
+                    yield from map(int, _matches(r"^\d+", pathlib.Path(mount, folder, name)))
 
 
 def memory_limit() -> int:
-    """The most bytes that one array may take: a quarter of the machine's, or the container's."""
-    try:
-        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        total = 16 * 2**30
-    for path in _CONTAINER_LIMITS:
-        # The file is absent, or holds "max", where there is no limit.
-        with contextlib.suppress(OSError, ValueError):
-            total = min(total, int(pathlib.Path(path).read_text()))
-    return total // 4
+    """The most bytes that one array may take: a quarter of what this process may use."""
+    own = dict(_matches(r"^Max (address space|data size) +(\d+)", _PROCESS / "limits"))
+    limit = min([psutil.virtual_memory().total, *_cgroup_limits(), *map(int, own.values())]) // 4
+    if "address space" in own:
+        # JAX reserves gigabytes of addresses that it never fills, and this limit counts them.
+        limit = min(limit, (int(own["address space"]) - psutil.Process().memory_info().vms) // 2)
+    return limit
 
 
 def fits_in_memory(
@@ -97,7 +121,7 @@ def fits_in_memory(
     if size > limit:
         raise ValueError(
             f"{what} would take {size / 2**30:,.1f} GiB, over the limit of "
-            f"{limit / 2**30:,.1f} GiB (a quarter of {owner}'s memory). {remedy}"
+            f"{limit / 2**30:,.1f} GiB (at most a quarter of {owner}'s memory). {remedy}"
         )
 
 
