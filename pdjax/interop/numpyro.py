@@ -1,6 +1,8 @@
 """`from_numpyro`: an unchanged NumPyro model as a target."""
 
 import math
+import re
+import traceback
 import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -9,8 +11,9 @@ import jax
 import numpy as np
 
 from pdjax.bounds import mend
-from pdjax.interop.program import Program
+from pdjax.interop.program import Program, reads_an_array
 from pdjax.interop.splitting import split
+from pdjax.targets.data import read_data
 from pdjax.targets.layout import Layout
 from pdjax.targets.model import Described, Model
 from pdjax.targets.posterior import prepare
@@ -23,6 +26,7 @@ _LARGEST_SITE = 10_000  # numbers in one draw of a deterministic site
 _TALL = 1000  # rows, from which a full gradient is worth a warning
 # Off zero, where symmetric models have a saddle; then ever further afield.
 _START_RADII = [0.1, 0.0, *[1.0, 2.0, 5.0, 10.0] * 10]
+_TABLES = re.compile(r"\b(pandas|polars|pyarrow)[./\\]")
 
 
 def _evaluator(program: Program) -> Callable[[Any], tuple[float, np.ndarray]]:
@@ -130,7 +134,14 @@ class NumPyroTarget(Described):
         return position | self._sites.reports.evaluate(self._shown, position)
 
     def _pointwise(self, position: Any) -> dict[str, jax.Array]:
-        return self._sites.reports.evaluate(self._sites.reports.outputs["pointwise"], position)
+        terms = self._sites.reports.outputs["pointwise"]
+        # A factor of one number, with no data in it, is part of the prior.
+        rows = {
+            name: term
+            for name, term in terms.items()
+            if name not in self._sites.factors or term.shape or reads_an_array(term)
+        }
+        return self._sites.reports.evaluate(rows or terms, position)
 
     def _disagreement(self, model: Model, points: list[Any], reference: Any) -> str | None:
         """Why the split cannot be used, if it does not give NumPyro's potential and gradient."""
@@ -158,6 +169,36 @@ class NumPyroTarget(Described):
         return "\n".join([f"NumPyro model with latent sites {list(self._default)}.", *self.notes])
 
 
+def _as_arrays(value: Any, name: str) -> Any:
+    """An argument, with an array for each pandas, polars or Arrow column in it."""
+    kind = type(value)
+    # `jax.tree.map` would sort a dict, whose order the model may rest on.
+    if kind is dict:
+        return {key: _as_arrays(part, f"{name}[{key!r}]") for key, part in value.items()}
+    if kind in (list, tuple):
+        return kind(_as_arrays(part, f"{name}[{index}]") for index, part in enumerate(value))
+    is_column = hasattr(kind, "to_numpy") and hasattr(kind, "__len__")
+    return read_data({name: value})[name] if is_column and not hasattr(kind, "columns") else value
+
+
+def _read(model_fn: Callable[..., Any], args: Any, kwargs: Any) -> "Sites":
+    from pdjax.interop.numpyro_sites import Sites
+
+    # The model may use a column's own methods, so it first gets its arguments as they are.
+    for convert in (lambda given, label: given), _as_arrays:
+        arguments = convert(args, "args"), convert(kwargs, "kwargs")
+        try:
+            return Sites(model_fn, *arguments)
+        except Exception as error:
+            if not _TABLES.search("".join(traceback.format_exception(error))):
+                raise
+            cause = error
+    raise TypeError(
+        "The model computes with a pandas, polars or Arrow object, which JAX cannot read: "
+        f"{cause!r:.200}. Pass its columns as arguments, or call `.to_numpy()` on it."
+    ) from cause
+
+
 def from_numpyro(model_fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> NumPyroTarget:
     """The posterior of the NumPyro model `model_fn(*args, **kwargs)`, as a target.
 
@@ -167,15 +208,16 @@ def from_numpyro(model_fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> 
 
     Observed sites are split into rows, for exact subsampling, where the model's program shows the
     rows to be independent given the latent sites. The rest use the full gradient, and the target's
-    `notes` say why. Plates are taken whole, whatever their `subsample_size`.
+    `notes` say why. Plates are taken whole, whatever their `subsample_size`. A pandas, polars or
+    Arrow column among the arguments is read as an array.
 
     Raises:
-        ValueError: if a latent site is discrete.
+        ValueError: if a latent site is discrete, or the density is random.
     """
     if not callable(model_fn):
         raise TypeError(f"`model_fn` must be a NumPyro model function; got {model_fn!r}.")
     try:
-        from pdjax.interop.numpyro_sites import Sites
+        import numpyro  # noqa: F401
     except ModuleNotFoundError as error:
         raise ImportError("`from_numpyro` needs `pip install numpyro`.") from error
-    return NumPyroTarget(Sites(model_fn, args, kwargs))
+    return NumPyroTarget(_read(model_fn, args, kwargs))

@@ -13,6 +13,7 @@ import numpyro.distributions as dist
 from numpyro import handlers, validation_enabled
 from numpyro.infer import init_to_feasible
 from numpyro.infer.util import potential_energy
+from numpyro.primitives import Messenger
 
 from pdjax.core.checks import suggest
 from pdjax.interop.program import Program
@@ -45,6 +46,15 @@ def _unconstrained(site: Any) -> jax.Array:
     return dist.biject_to(site["fn"].support).inv(site["value"])
 
 
+class _KeyWatch(Messenger):
+    """Notes whether the model asked for a key and got none."""
+
+    denied = False
+
+    def postprocess_message(self, message: Any) -> None:
+        self.denied |= message["type"] == "prng_key" and message["value"] is None
+
+
 class Sites:
     """A model with its arguments. Every plate is taken whole, and `param`s are held fixed."""
 
@@ -53,13 +63,22 @@ class Sites:
         self._fixed: dict[str, Any] = {}
         self._inverses: dict[tuple[str, ...], Program] = {}
         self._subsampled: set[str] = set()
+        self._keys = _KeyWatch()
+        self.factors: set[str] = set()
         self.dtype = np.dtype(jax.dtypes.canonicalize_dtype(float))
         try:
             self.constrained, self.free, fixed = jax.eval_shape(self._survey)
             self._fixed = jax.jit(lambda: self._survey()[2])() if fixed else {}
             self.density = Program(self._terms, self.free)
-        except (TypeError, ValueError) as error:
-            if self._subsampled:
+        except Exception as error:
+            if self._keys.denied:
+                raise ValueError(
+                    "The model calls `numpyro.prng_key()`, so its density is random, and there is "
+                    "no one posterior to draw from. Make the noise a `numpyro.sample` site, or "
+                    "draw it once and pass it as an argument. For predictions, use "
+                    "`numpyro.infer.Predictive` on the draws."
+                ) from error
+            if self._subsampled and isinstance(error, TypeError | ValueError):
                 error.add_note(
                     f"pdjax takes the plates {sorted(self._subsampled)} whole, and draws rows "
                     "itself. Pass all the data, and index them by the plate or `subsample`."
@@ -76,7 +95,7 @@ class Sites:
 
     def model(self) -> None:
         """Run the model. It gets no key, so any randomness left in its density is an error."""
-        with handlers.substitute(substitute_fn=self._whole_plate):
+        with self._keys, handlers.substitute(substitute_fn=self._whole_plate):
             (handlers.substitute(self._call, data=self._fixed) if self._fixed else self._call)()
 
     def _survey(self) -> tuple[dict[str, Any], ...]:
@@ -121,9 +140,9 @@ class Sites:
     def _reports(self, constrained: Any) -> dict[str, dict[str, Any]]:
         trace = handlers.trace(handlers.substitute(self.model, data=constrained)).get_trace()
         observed = {n: s for n, s in trace.items() if s["type"] == "sample" and s["is_observed"]}
-        data = {n: s for n, s in observed.items() if not s["infer"].get("is_auxiliary")}
+        self.factors = {n for n, s in observed.items() if s["infer"].get("is_auxiliary")}
         return {
-            "pointwise": {name: _log_prob(site) for name, site in (data or observed).items()},
+            "pointwise": {name: _log_prob(site) for name, site in observed.items()},
             "deterministic": {
                 name: site["value"]
                 for name, site in trace.items()

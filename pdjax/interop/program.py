@@ -33,6 +33,15 @@ def is_uniform(values: np.ndarray) -> bool:
     )
 
 
+def reads_an_array(node: Node) -> bool:
+    """Whether a constant of more than one number goes into a node."""
+
+    def evaluate(part: Node, operands: list[Any]) -> bool:
+        return any(x is True or np.size(x) > 1 for x in operands)
+
+    return walk([node], lambda part: None, evaluate)[0] is True
+
+
 class Program:
     """`function` of a dict of arrays like `example`. `outputs` is its result, with nodes as leaves.
 
