@@ -77,10 +77,12 @@ def _own_pointwise(posterior: Posterior) -> Any:
 
 def _allocate(count: int, shapes: Any, dtype: Any) -> Any:
     width = sum(math.prod(like.shape) for like in jax.tree.leaves(shapes))
+    each = max(1, width * np.dtype(dtype).itemsize)
     checks.fits_in_memory(
         f"The log-likelihood of {width:,} observations at {count:,} draws",
-        count * width * np.dtype(dtype).itemsize,
-        "Leave `log_likelihood` out, or use fewer draws.",
+        count * each,
+        f"There is room for {checks.memory_limit() // each:,} draws in all. Leave `log_likelihood` "
+        "out, or give `to_arviz` a larger `thin`, or for `scale` fewer `draws`.",
     )
     return jax.tree.map(lambda like: np.empty((count, *like.shape), dtype), shapes), width
 
@@ -133,3 +135,25 @@ def log_density(posterior: Posterior, free: np.ndarray) -> dict[str, np.ndarray]
     if not 0 < len(flat) * (posterior.row_count * flat.shape[1] + held + 1) <= _CHEAP:
         return {}
     return {"lp": -posterior.values(flat).reshape(free.shape[:2])}
+
+
+def chains(
+    draws: Any,
+    free: np.ndarray,
+    posterior: Posterior | None,
+    diagnostics: Any,
+    *,
+    log_likelihood: bool,
+    thin: int,
+) -> Any:
+    """Every `thin`-th of the evenly spaced `draws`, whose free vectors are `free`."""
+    check_pointwise(log_likelihood, posterior)
+    kept = np.s_[:, :: checks.count("thin", thin)]
+    times = np.tile(diagnostics.spacing * np.arange(1, free.shape[1] + 1), (len(free), 1))
+    groups = {"posterior": dataset(jax.tree.map(lambda leaf: leaf[kept], draws))}
+    stats = {"time": times[kept]}
+    if posterior is not None:
+        if log_likelihood:
+            groups["log_likelihood"] = dataset(pointwise(posterior, free[kept]))
+        stats |= log_density(posterior, free[kept])
+    return assemble(groups | {"sample_stats": dataset(stats, attributes=diagnostics)})

@@ -1,4 +1,4 @@
-"""A table of posterior summaries that prints well and needs no data-preconditioner library."""
+"""A table of posterior summaries that prints well and needs no data-frame library."""
 
 import html
 from collections.abc import Iterator, Mapping, Sequence
@@ -7,6 +7,15 @@ from typing import Any
 import numpy as np
 
 _MOST_PRINTED = 60
+
+
+def _one_line(name: str) -> str:
+    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in name)
+
+
+def _as_text(name: str) -> str:
+    """A name that a spreadsheet will not run as a formula."""
+    return "'" * name.lstrip().startswith(tuple("=+-@")) + _one_line(name)
 
 
 def _cell(column: str, value: float, spread: float) -> str:
@@ -46,16 +55,21 @@ class Summary(Mapping[str, np.ndarray]):
         return {column: float(values[self.names.index(name)]) for column, values in self.items()}
 
     def to_pandas(self) -> Any:
-        """The table as a pandas data frame, indexed by name."""
+        """The table as a pandas data frame, indexed by name.
+
+        So that it stays text in a CSV file, a name that starts like a formula gains a leading
+        apostrophe, and control characters are escaped.
+        """
         import pandas
 
-        return pandas.DataFrame(self._columns, index=self.names)
+        return pandas.DataFrame(self._columns, index=[*map(_as_text, self.names)])
 
     def _lines(self) -> list[list[str]]:
         spread = self._columns.get("sd", np.zeros(len(self.names)))
         lines = [["", *self]]
         for index, name in enumerate(self.names[:_MOST_PRINTED]):
-            lines.append([name, *(_cell(key, self[key][index], spread[index]) for key in self)])
+            cells = (_cell(key, self[key][index], spread[index]) for key in self)
+            lines.append([_one_line(name), *cells])
         if len(self.names) > _MOST_PRINTED:
             lines.append([f"… {len(self.names) - _MOST_PRINTED:,} more", *[""] * len(self)])
         return lines

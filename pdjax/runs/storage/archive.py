@@ -5,6 +5,7 @@ the only things that a later format must keep.
 """
 
 import contextlib
+import functools
 import hashlib
 import json
 import os
@@ -70,8 +71,11 @@ def write(path: Any, content: dict[str, Any]) -> None:
     """Save nested dicts and lists of numbers, text and arrays. The file is whole, or unchanged."""
     place = destination(path)
     temporary = place.with_name(f".{place.name[:50]}.{secrets.token_hex(4)}.tmp")
+    old = place.stat() if place.exists() else None
     try:
-        with open(temporary, "xb+") as file:
+        # What replaces a private file must not be readable while it is written, either.
+        create = functools.partial(os.open, mode=0o600 if old else 0o666)
+        with open(temporary, "xb+", opener=create) as file:
             with zipfile.ZipFile(file, "w") as archive:
                 header = _packed(content, "", archive) | {"version": VERSION, "pdjax": release()}
                 archive.writestr(_HEADER, json.dumps(header))
@@ -82,6 +86,12 @@ def write(path: Any, content: dict[str, Any]) -> None:
             file.write(digest)
             file.flush()
             os.fsync(file.fileno())
+        if old:
+            # Windows has no groups, and only its members may give a file to a group.
+            with contextlib.suppress(AttributeError, OSError):
+                os.chown(temporary, -1, old.st_gid)
+            with contextlib.suppress(OSError):  # some file systems have no modes
+                temporary.chmod(old.st_mode & 0o777)
         os.replace(temporary, place)
     finally:
         temporary.unlink(missing_ok=True)
