@@ -103,24 +103,16 @@ class Samples(Result):
         return Summary(names, found | {"mean": first + offset, "sd": spread})
 
     @checks.known_options
-    def to_arviz(self, *, log_likelihood: bool = False) -> Any:
+    def to_arviz(self, *, log_likelihood: bool = False, thin: int = 1) -> Any:
         """The draws as ArviZ's `InferenceData`, or from ArviZ 1.0 as a `DataTree`.
 
         `sample_stats` has each draw's `time` on its chain's clock, the diagnostics as attributes,
         and the log-density `lp` where that is cheap. `log_likelihood` adds that of each
-        observation at each draw, and is refused if memory cannot hold it.
+        observation at each draw, and is refused if memory cannot hold it. `thin` keeps every
+        so many draws.
         """
-        posterior, (chains, count, _), free = self._posterior, self._shape, self._free
-        arviz_export.check_pointwise(log_likelihood, posterior)
-        groups = {"posterior": arviz_export.dataset(self.draws)}
-        stats = {"time": np.tile(self.diagnostics.spacing * np.arange(1, count + 1), (chains, 1))}
-        if posterior is not None:
-            if log_likelihood:
-                values = arviz_export.pointwise(posterior, free)
-                groups["log_likelihood"] = arviz_export.dataset(values)
-            stats |= arviz_export.log_density(posterior, free)
-        groups["sample_stats"] = arviz_export.dataset(stats, attributes=self.diagnostics)
-        return arviz_export.assemble(groups)
+        run = self.draws, self._free, self._posterior, self.diagnostics
+        return arviz_export.chains(*run, log_likelihood=log_likelihood, thin=thin)
 
     @checks.known_options
     def extend(

@@ -39,8 +39,8 @@ class Health(NamedTuple):
     negative_weights: Any
     counts: Any  # tallies, in the order of `COUNTS`
     farthest: Any  # the position farthest from the centre
-    status: Any = 0
-    culprit: Any = 0  # the position at fault
+    status: Any
+    culprit: Any  # the position at fault
 
 
 def whole_times(time: float, spacing: float) -> int:

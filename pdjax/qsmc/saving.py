@@ -63,9 +63,8 @@ def unpack_record(saved: dict[str, Any], position: Any, last_position: Any) -> R
     )
     entries, healths = [], []
     for time, weight in enumerate(saved["weight"]):
-        healths.append(
-            Health(counts=tallies[time], **{name: saved[name][time] for name in _HEALTH})
-        )
+        found = {name: saved[name][time] for name in _HEALTH}
+        healths.append(Health(counts=tallies[time], status=0, culprit=found["farthest"], **found))
         chosen = next(parents) if healths[-1].resampled else None
         entries.append(Entry(lanes.take(position, time), weight, chosen))
     last = entries[-1] if saved["stride"] == 1 else Entry(last_position, saved["last_weight"], None)

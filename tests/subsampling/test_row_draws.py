@@ -78,11 +78,10 @@ def test_a_stream_never_repeats_when_its_count_wraps_round():
     assert later.count == 0 and not np.isin(later.words(3), start.words(3)).any()
 
 
-def test_too_many_rows_are_refused_before_any_pass(monkeypatch, tmp_path):
+def test_too_many_rows_are_refused_before_any_pass(monkeypatch):
     model = pdjax.Model(lambda x: -(x**2), lambda x, y: x * y, np.zeros(10**6))
     monkeypatch.setattr("pdjax.targets.rows.Rows.map", None)
-    (tmp_path / "limit").write_text(f"{2**24}\n")
-    monkeypatch.setattr(checks, "_CONTAINER_LIMITS", [tmp_path / "absent", tmp_path / "limit"])
+    monkeypatch.setattr(checks, "memory_limit", lambda: 2**22)
     with pytest.raises(ValueError, match="table that draws 1,000,000 rows"):
         pdjax.sample(model, 0.0, key=KEY)
     monkeypatch.setattr(row_table, "MOST_ROWS", 999_999)
