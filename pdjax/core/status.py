@@ -1,6 +1,8 @@
 """Failure as a value, so that it survives `jit`, `vmap` and `scan`."""
 
 import enum
+import re
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -26,30 +28,31 @@ class Status(enum.IntEnum):
 _ADVICE = {
     Status.BOUND_VIOLATED: (
         "the event rate exceeded its bound, which would bias the result. If the bound is your "
-        "own, raise it. If it was certified, rounding has broken it: use float64, or centre and "
+        "own, raise it. If it was certified, rounding has broken it: <use float64, or >centre and "
         "rescale the data"
     ),
     Status.NOT_FINITE: (
         "a gradient or a rate is NaN or infinite. Look for a log, root or division at the edge "
-        "of its domain, or an exp that overflows; declare limited ranges with `constraints`"
+        "of its domain, or an exp that overflows[; declare limited ranges with `constraints`]"
     ),
     Status.STALLED: (
         "no finite bound on the event rate could be found, however short the step. The density "
-        "has a pole, a cusp or an edge here, or overflows; declare limited ranges with "
-        "`constraints`, or write the density in a stable form. If it holds a long recursion, "
+        "has a pole, a cusp or an edge here, or overflows; [declare limited ranges with "
+        "`constraints`, or ]write the density in a stable form. If it holds a long recursion, "
         "whose bounds grow at each step, use bound='grid'"
     ),
     Status.UNRESOLVED: (
         "the density changes faster than this precision can follow, which gradients see as a "
-        "jump. Use float64, centre the parameters, or widen any steep step"
+        "jump. Centre the parameters, <use float64, >or widen any steep step"
     ),
     Status.OUT_OF_BUDGET: (
         "the budget of steps ran out. The target may be improper or very badly scaled; "
         "reparameterise it, or raise the budget"
     ),
     Status.OUTSIDE_SUPPORT: (
-        "the path met an edge of the density's support, which gradients cannot see. Declare "
-        "the range with `constraints`"
+        "the path met an edge of the density's support, which gradients cannot see. Make the "
+        "density finite over the whole range of each parameter[, or declare that range with "
+        "`constraints`]"
     ),
     Status.DISCONTINUOUS: (
         "the density jumps, which gradients cannot see. Smooth the jump, or use a Metropolis "
@@ -67,9 +70,15 @@ _ADVICE = {
 }
 
 
-def explain(status: int) -> str:
-    """The cause of a failed status, and a remedy."""
-    return _ADVICE[Status(int(status))]
+def fitted(advice: str, dtype: Any = None, constrained: bool = False) -> str:
+    """Advice without its <part on float64> or its [part on constraints], if already followed."""
+    advice = re.sub(r"<(.*?)>", "" if dtype == jnp.float64 else r"\1", advice)
+    return re.sub(r"\[(.*?)\]", "" if constrained else r"\1", advice)
+
+
+def explain(status: int, dtype: Any = None, constrained: bool = False) -> str:
+    """The cause of a failed status, and a remedy that suits the precision and the constraints."""
+    return fitted(_ADVICE[Status(int(status))], dtype, constrained)
 
 
 def flag(status: ArrayLike, failed: ArrayLike, cause: ArrayLike) -> jax.Array:

@@ -1,5 +1,6 @@
 """Refuse a density whose derivatives by autodiff belong to some other density."""
 
+import contextlib
 import functools
 from typing import Any
 
@@ -12,6 +13,7 @@ from pdjax.core import slopes
 from pdjax.core.errors import SamplingError
 from pdjax.geometry.preconditioner import Preconditioner
 from pdjax.targets.posterior import Posterior
+from pdjax.tracing.widen import CANNOT_WIDEN, in_float64, widened
 
 _CHORDS = 32
 _ROWS = 1024
@@ -29,20 +31,32 @@ def _is_suspect(function: Any, centre: np.ndarray, *row: Any) -> bool:
     return False
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _disagreements(order: int, function: Any, grain: Any, chords: Any, *rows: Any) -> jax.Array:
+def _curve(order: int, function: Any, own: Any, time: jax.Array) -> Any:
+    (start, step), *row = own
+    both = jax.value_and_grad(lambda time: function(start + time * step, *row))
+    if order == 1:
+        return both(time)
+    return jax.jvp(lambda time: jnp.stack(both(time)), (time,), (jnp.ones_like(time),))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _on_chords(order: int, wide: bool, function: Any, grain: Any, *each: Any) -> jax.Array:
     def on_chord(own: Any) -> jax.Array:
-        (start, step), *row = own
-        both = jax.value_and_grad(lambda time: function(start + time * step, *row))
+        curve = functools.partial(_curve, order)
+        curve = functools.partial(widened, curve) if wide else curve
+        dtype = np.float64 if wide else grain.dtype
+        return slopes.disagree(lambda time: curve(function, own, time), grain, dtype)
 
-        def curve(time: jax.Array) -> Any:
-            if order == 1:
-                return both(time)
-            return jax.jvp(lambda time: jnp.stack(both(time)), (time,), (jnp.ones_like(time),))
+    return jax.lax.map(on_chord, each)
 
-        return slopes.disagree(curve, grain, start.dtype)
 
-    return jax.lax.map(on_chord, (chords, *rows))
+def _disagreements(order: int, function: Any, grain: Any, *each: Any) -> np.ndarray:
+    """For each chord, whether they disagree. In float32, a large constant would hide that."""
+    # A callback's or a solver's own error would stand out from float64's.
+    if grain.dtype == np.float32 and not function.is_open_ended:
+        with contextlib.suppress(*CANNOT_WIDEN), in_float64():
+            return np.asarray(_on_chords(order, True, jax.device_get(function), grain, *each))
+    return np.asarray(_on_chords(order, False, function, grain, *each))
 
 
 def check_derivatives(posterior: Posterior, preconditioner: Preconditioner, order: int) -> None:
@@ -52,6 +66,17 @@ def check_derivatives(posterior: Posterior, preconditioner: Preconditioner, orde
     """
     layout, rows, generator = posterior.layout, posterior.rows, np.random.default_rng(0)
     centre = np.asarray(preconditioner.centre, layout.dtype)
+    grain = layout.dtype.type(preconditioner.resolution(layout.dtype) / _LENGTH)
+
+    def suspects(function: Any, chord: int, chords: Any, some: Any) -> np.ndarray:
+        """The coordinates along which alone they disagree, from the start of one chord."""
+        size = min(layout.size, _ROWS)
+        steps = (_LENGTH * np.eye(size, layout.size) * preconditioner.deviations()).astype(
+            layout.dtype
+        )
+        start, *row = jax.tree.map(lambda leaf: leaf[np.full(size, chord)], (chords[0], *some))
+        found = _disagreements(order, function, grain, (start, steps), *row)
+        return np.pad(1.0 * found, (0, layout.size - size))
 
     def check(name: str, function: Any, count: int, *some: Any) -> None:
         if not _is_suspect(function, centre, *jax.tree.map(lambda leaf: leaf[0], some)):
@@ -60,12 +85,14 @@ def check_derivatives(posterior: Posterior, preconditioner: Preconditioner, orde
         step *= _LENGTH / np.linalg.norm(step, axis=1, keepdims=True)
         start, end = preconditioner.to_free([1.5 * start, 1.5 * start + step])
         chords = start.astype(layout.dtype), (end - start).astype(layout.dtype)
-        grain = layout.dtype.type(preconditioner.resolution(layout.dtype) / _LENGTH)
-        wrong = np.asarray(_disagreements(order, function, grain, chords, *some))
+        wrong = _disagreements(order, function, grain, chords, *some)
         if wrong.any():
+            place = layout.describe(
+                start[wrong.argmax()], suspects(function, wrong.argmax(), chords, some)
+            )
             raise SamplingError(
                 f"The derivatives of {name} disagree with its values near "
-                f"{layout.describe(start[wrong.argmax()])}, so the result would be that of "
+                f"{place}, so the result would be that of "
                 f"another density. {slopes.REMEDY}."
             )
 

@@ -1,5 +1,7 @@
 """The mode, and the Laplace approximation around it."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -8,11 +10,14 @@ import numpy as np
 
 from pdjax.core.checks import fits_in_memory, known_options
 from pdjax.core.errors import SamplingError, warn
+from pdjax.core.status import fitted
 from pdjax.geometry.derivatives import check_derivatives
 from pdjax.geometry.descent import Point, approach, polish
 from pdjax.geometry.expansion import has_hessian
+from pdjax.geometry.precision import check_precision
 from pdjax.geometry.preconditioner import Geometry, Preconditioner
 from pdjax.geometry.probes import fit_score, improper, probe, support_edge
+from pdjax.targets.blame import blame
 from pdjax.targets.posterior import Posterior, prepare
 
 DENSE_LIMIT = 2000
@@ -34,12 +39,15 @@ def starting_point(posterior: Posterior) -> Point:
     layout = posterior.layout
     point = Point(layout.start, *posterior.value_and_gradient(layout.start))
     if not np.isfinite(point.value):
-        row = posterior.first_bad_row(layout.start)
-        part = "log-density" if row is None else f"log-likelihood of row {row}"
+        found = blame(posterior, layout.start, order=0)
+        part = "log-density" if found.row is None else f"log-likelihood of row {found.row}"
+        advice = (
+            "Start inside the support, [declare limited ranges with `constraints`, ]and write "
+            "the density in a form that does not overflow."
+        )
         raise ValueError(
-            f"The {part} is not finite at `init` ({layout.describe(layout.start)}). Start inside "
-            "the support, declare limited ranges with `constraints`, and write the density in "
-            "a form that does not overflow."
+            f"The {part} is not finite at `init` ({found.place}). "
+            + fitted(advice, constrained=found.constrained)
             + "".join(f" {note}" for note in (posterior.source.notes if posterior.source else ()))
         )
     if not point.finite:
@@ -47,9 +55,12 @@ def starting_point(posterior: Posterior) -> Point:
         position = layout.start + 1e-3 * noise * (1 + np.abs(layout.start))
         point = Point(position, *posterior.value_and_gradient(position))
     if not point.finite:
+        found = blame(posterior, point.position)
+        part = "" if found.row is None else f" of row {found.row}"
         raise SamplingError(
-            f"The gradient is NaN or infinite at `init` ({layout.describe(layout.start)}). Look "
-            "for an overflow, or a root or log in the untaken branch of a `where`."
+            f"The gradient{part} is NaN or infinite at `init` ({found.place}). Look for an "
+            "overflow, a rate or a scale of exactly 0, or a root or log in the untaken branch of "
+            "a `where`."
         )
     return point
 
@@ -65,17 +76,36 @@ def check_resolution(posterior: Posterior, preconditioner: Preconditioner) -> No
         raise improper(posterior, longest * spread)
     raise SamplingError(
         f"The posterior is too narrow for {layout.dtype} to resolve near "
-        f"{layout.describe(preconditioner.centre)}. Use float64, or centre the parameters and "
-        "the data."
+        f"{layout.describe(preconditioner.centre, np.abs(preconditioner.centre) / spread)}. "
+        + fitted("Centre the parameters and the data<, or use float64>.", layout.dtype)
     )
 
 
-def _edge_message(posterior: Posterior, edge: np.ndarray) -> str:
+def _edge_message(posterior: Posterior, edge: np.ndarray, bulk: Preconditioner) -> str:
+    found = blame(posterior, edge, bulk, order=0)
+    advice = (
+        "[Declare the range with `constraints`. ]If the cause is an overflow, write the density "
+        "in a stable form; if a limit that depends on the data, build it into the parameter."
+    )
     return (
-        f"The log-density stops being finite near {posterior.layout.describe(edge)}, where it "
-        "still has mass, and gradients cannot see such an edge. Declare the range with "
-        "`constraints`; if the cause is an overflow, write the density in a stable form."
+        f"The log-density stops being finite near {found}, where it still has mass, and "
+        f"gradients cannot see such an edge. {fitted(advice, constrained=found.constrained)}"
     )
+
+
+@contextlib.contextmanager
+def _blaming_casts(posterior: Posterior) -> Iterator[None]:
+    """Data that a cast has flattened can make a search fail, and are then the cause to name."""
+    try:
+        yield
+    except SamplingError:
+        _check_casts(posterior)
+        raise
+
+
+def _check_casts(posterior: Posterior) -> None:
+    start = posterior.layout.start
+    check_precision(posterior, Preconditioner(start, np.ones(len(start))), failed=True)
 
 
 def _diagonal_preconditioner(posterior: Posterior, centre: np.ndarray) -> Preconditioner:
@@ -97,15 +127,23 @@ def laplace(posterior: Posterior) -> Geometry:
     """The geometry of the Laplace approximation, unless the mode misleads.
 
     Raises `SamplingError` for a flat direction, an edge of the support, or a posterior too
-    narrow for the precision.
+    narrow for the precision. Warns or raises if rounding to float32 moves the posterior.
     """
+    with _blaming_casts(posterior):
+        geometry, curved = _laplace(posterior)
+    check_precision(posterior, curved)
+    return geometry
+
+
+def _laplace(posterior: Posterior) -> tuple[Geometry, Preconditioner]:
+    """Also the best guess of the bulk from derivatives, which coarse values cannot mislead."""
     start = starting_point(posterior)
     point = approach(posterior, start, None)
     dtype, unit = posterior.layout.dtype, np.ones(posterior.layout.size)
     if len(unit) > DENSE_LIMIT:
         bulk = _diagonal_preconditioner(posterior, point.position).rounded(dtype)
-        return Geometry(bulk, bulk, False)
-    preconditioner, _ = polish(posterior, point)
+        return Geometry(bulk, bulk, False), bulk
+    preconditioner, smooth = polish(posterior, point)
     found = probe(posterior, preconditioner)
     plain = Preconditioner(start.position, np.eye(len(unit)))
     if (
@@ -117,11 +155,13 @@ def laplace(posterior: Posterior) -> Geometry:
             posterior, plain.centre, 3 * np.concatenate([plain.scale, -plain.scale])
         )
         found = found._replace(preconditioner=plain, edge=edge, slow_decay=False)
+        smooth = False
     if found.edge is not None:
-        raise SamplingError(_edge_message(posterior, found.edge))
+        raise SamplingError(_edge_message(posterior, found.edge, found.preconditioner))
     check_resolution(posterior, found.preconditioner)
     bulk = found.preconditioner.rounded(dtype)
-    return Geometry(bulk, bulk, found.gaussian, found.slow_decay)
+    geometry = Geometry(bulk, bulk, found.gaussian, found.slow_decay)
+    return geometry, preconditioner if smooth else bulk
 
 
 @known_options
@@ -156,13 +196,30 @@ def find_mode(
         64 * layout.size**2,
         "`sample` needs no Hessian at this size.",
     )
+    with _blaming_casts(posterior):
+        preconditioner, bulk, converged = _search(posterior, optimizer)
+    if converged:
+        check_precision(posterior, bulk)
+    else:
+        _check_casts(posterior)
+        warn(
+            f"No mode was found: the search ended at {blame(posterior, preconditioner.centre)}. A "
+            "hierarchical model may have none. Try another `init` or `optimizer`."
+        )
+    covariance = jnp.asarray(bulk.matrix() @ bulk.matrix().T, layout.dtype)
+    return Mode(layout.position(preconditioner.centre), covariance, converged)
+
+
+def _search(posterior: Posterior, optimizer: Any) -> tuple[Preconditioner, Preconditioner, bool]:
+    """Where Newton's steps end, the best guess of the bulk, and whether that is a mode."""
+    layout = posterior.layout
     preconditioner, smooth = polish(
         posterior, approach(posterior, starting_point(posterior), optimizer)
     )
     found = probe(posterior, preconditioner)
     check_derivatives(posterior, found.preconditioner, 2 if has_hessian(posterior) else 1)
     if found.edge is not None:
-        (warn if smooth else _refuse)(_edge_message(posterior, found.edge))
+        (warn if smooth else _refuse)(_edge_message(posterior, found.edge, found.preconditioner))
     converged = found.lowest and (
         smooth or found.preconditioner.resolution(layout.dtype) < _COARSEST
     )
@@ -170,14 +227,7 @@ def find_mode(
         check_resolution(posterior, preconditioner)
     elif found.lowest and not converged:
         check_resolution(posterior, found.preconditioner)
-    if not converged:
-        warn(
-            f"No mode was found: the search ended at {layout.describe(preconditioner.centre)}. A "
-            "hierarchical model may have none. Try another `init` or `optimizer`."
-        )
-    scale = (preconditioner if smooth else found.preconditioner).matrix()
-    covariance = jnp.asarray(scale @ scale.T, layout.dtype)
-    return Mode(layout.position(preconditioner.centre), covariance, bool(converged))
+    return preconditioner, preconditioner if smooth else found.preconditioner, bool(converged)
 
 
 def _refuse(message: str) -> None:

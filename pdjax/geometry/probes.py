@@ -5,7 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pdjax.core.errors import SamplingError
+from pdjax.core.status import fitted
 from pdjax.geometry.preconditioner import Preconditioner
+from pdjax.targets.fine import FinePosterior, with_fine_values
 from pdjax.targets.posterior import Posterior
 
 _REACH = 3.0  # in standard deviations
@@ -79,7 +81,7 @@ def improper(posterior: Posterior, direction: np.ndarray) -> SamplingError:
         "The target is improper, or too flat for this precision: its density does not fall off "
         f"along the direction {posterior.layout.describe_direction(direction)}. Give these "
         "parameters a proper prior, and look for separated or collinear data. If it is proper, "
-        "rescale it or use float64."
+        + fitted("rescale it< or use float64>.", posterior.layout.dtype)
     )
 
 
@@ -117,6 +119,11 @@ def probe(posterior: Posterior, preconditioner: Preconditioner) -> Probes:
     slow_decay = bool(np.any((near > 1) & (far < np.minimum(2.7 * near, _NEGLIGIBLE / 2))))
     if np.all((rises > _RISE / 1.3) & (rises < _RISE * 1.3)) and not slow_decay:
         return Probes(preconditioner, True, None, True, False)
+    if posterior.layout.dtype == np.float32 and not isinstance(posterior, FinePosterior):
+        # One far outlier makes values so large that they round by more than the bulk's whole rise.
+        short = np.abs(_rises(posterior, centre, slanted / 4))
+        if np.any((short == 0) | (short > 2)) and (fine := with_fine_values(posterior)):
+            return probe(fine, preconditioner)
     sides = _distances(posterior, centre, steps).reshape(2, -1)
     _refuse_flat(posterior, preconditioner, axes, sides.min(axis=0))
     sides = np.where(np.isfinite(sides), sides, 1.0)
@@ -155,7 +162,15 @@ def unreached_mode(
     # The far flank of a mode that the chains did reach is not another one.
     valley[:, 1:] &= rises[:, 1:] <= rises[:, :-1]
     found = valley & (rises < _RIVAL) & (distances > reached[:, None])
-    return points[found][np.argmin(rises[found])] if found.any() else None
+    for axis in np.argsort(np.where(found, rises, np.inf).min(axis=1))[: found.any(axis=1).sum()]:
+        best = np.argmin(np.where(found[axis], rises[axis], np.inf))
+        # Rounding makes valleys in large values, but cannot turn the slope round.
+        way = np.append(distances[:best], np.linspace(distances[best] / 1.07, distances[best], 16))
+        line = preconditioner.to_free(axes[axis]) - preconditioner.centre
+        along = (preconditioner.centre + distance * line for distance in way[::-1])
+        if any(posterior.value_and_gradient(point)[1] @ line < 0 for point in along):
+            return points[axis, best]
+    return None
 
 
 def fit_score(posterior: Posterior, preconditioner: Preconditioner) -> float:

@@ -7,14 +7,24 @@ from typing import Any
 import jax
 import numpy as np
 
-_CHECKED_AT_ONCE = 2**22
+from pdjax.targets.unusable import Unusable
+
+_CHECKED_AT_ONCE = 2**17
+_EXTREMES = 16  # rows kept from each end of each column
 _LARGEST_COPY = 2**28
+
+
+class _NotNumbers(ValueError):
+    """A column of text or dates."""
 
 
 def _frame_columns(data: Any) -> dict[Any, Any] | None:
     """The columns of a pandas, polars or Arrow table, with none of them imported."""
     kind = type(data)  # pandas offers its labels as attributes of the object
-    if hasattr(kind, "column_names"):
+    if hasattr(kind, "struct") and hasattr(kind, "dtype") and getattr(data.dtype, "fields", None):
+        data = data.struct.unnest()  # a polars struct is a table too
+        names = list(data.columns)
+    elif hasattr(kind, "column_names"):
         names = list(data.column_names)
     elif hasattr(kind, "collect") and hasattr(kind, "collect_schema"):
         raise TypeError("`data` is a lazy frame. Call `.collect()` on it first.")
@@ -37,11 +47,20 @@ def _is_column(node: Any) -> bool:
     return not any(isinstance(item, Mapping | tuple) or getattr(item, "ndim", 0) for item in node)
 
 
+def _holds_dates(dtype: Any) -> bool:
+    """Whether a nested polars type does, which a conversion would turn into numbers."""
+    parts = [field.dtype for field in dtype.fields] if hasattr(dtype, "fields") else []
+    parts += [dtype.inner] if hasattr(dtype, "inner") else []
+    return any(part.is_temporal() or _holds_dates(part) for part in parts)
+
+
 def _numeric(name: str, column: Any) -> np.ndarray:
     if parts := _frame_columns(column):
         # A table's own conversion to a matrix may turn dates and nulls into numbers.
         each = [_numeric(f"{name}[{label!r}]", part) for label, part in parts.items()]
         return np.moveaxis(_numeric(name, each), 0, 1)
+    if hasattr(getattr(column, "dtype", None), "is_nested") and _holds_dates(column.dtype):
+        raise _NotNumbers(f"{name} holds dates. Code them as numbers, or leave the column out.")
     if hasattr(type(column), "toarray"):
         raise TypeError(f"{name} is a sparse matrix. Call `.toarray()` on it first.")
     try:
@@ -61,34 +80,43 @@ def _numeric(name: str, column: Any) -> np.ndarray:
         cells = [float(cell) if isinstance(cell, Decimal) else cell for cell in values.tolist()]
         for row, cell in enumerate(cells):
             if np.asarray(cell).dtype.kind not in "biuf":
-                raise ValueError(
+                raise (ValueError if cell is None else _NotNumbers)(
                     f"{name} holds {cell!r} at row {row}, which is not a number. Drop missing "
                     "values, and code text as integers or indicators."
                 )
         return _numeric(name, cells)
     if values.dtype.kind not in "biu" and not jax.dtypes.issubdtype(values.dtype, np.floating):
         first = f": row 0 is {values[0]!r}" if len(values) else ""
-        raise ValueError(
+        raise _NotNumbers(
             f"{name} holds text, dates or other values that are not real numbers{first}. "
             "Code them as numbers, or leave the column out."
         )
     return values
 
 
-def _check_cells(name: str, values: np.ndarray) -> None:
+def _check_cells(name: str, values: np.ndarray) -> np.ndarray:
+    """Refuse a cell that is not finite or does not fit, and give the rows of the most extreme."""
     limits = np.iinfo(jax.dtypes.canonicalize_dtype(np.int64))
-    step = max(1, _CHECKED_AT_ONCE // max(1, values[0].size))
-    for start in range(0, len(values), step):
-        part = values[start : start + step]
+    width = values[:1].size
+    step = max(1, _CHECKED_AT_ONCE // max(1, width))
+    found = []
+    for start in range(0, len(values) if width else 0, step):
+        part = np.ascontiguousarray(values[start : start + step])
+        places = np.array([part.argmin(), part.argmax()])  # a NaN wins both
+        ends = part.ravel()[places]
+        found.append([start + places // width, ends.astype(float)])
         if values.dtype.kind in "iu":
-            bad = (part < limits.min) | (part > limits.max)
+            bad = (ends < limits.min) | (ends > limits.max)
             remedy = f"It does not fit in {limits.dtype}: rescale the column as floats."
         else:
-            bad, remedy = ~np.isfinite(part), "Drop or fill that row."
+            bad, remedy = ~np.isfinite(ends), "Drop or fill that row."
         if bad.any():
-            cell = tuple(np.argwhere(bad)[0])
+            cell = np.unravel_index(places[bad].min(), part.shape)
             within = f", entry {', '.join(map(str, cell[1:]))}" if cell[1:] else ""
             raise ValueError(f"{name} is {part[cell]} at row {start + cell[0]}{within}. {remedy}")
+    rows, ends = np.reshape(found, (-1, 2, 2)).transpose(1, 0, 2)
+    order = np.argsort(ends * [1, -1], axis=0)[:_EXTREMES]
+    return np.take_along_axis(rows, order, axis=0).astype(int).ravel()
 
 
 def _is_mapped(values: Any) -> bool:
@@ -97,29 +125,49 @@ def _is_mapped(values: Any) -> bool:
     return isinstance(values, np.memmap)
 
 
-def read_data(data: Any) -> Any:
-    """`data` as a pytree of finite numeric arrays with one shared, non-empty leading axis."""
+def read_columns(data: Any) -> tuple[Any, tuple[int, ...]]:
+    """`data` as a pytree of finite numeric arrays with one shared, non-empty leading axis.
+
+    Also gives the rows with the most extreme cells. A table often holds more than the model
+    reads, so a column of it that fails becomes `Unusable`, as does text in a dict.
+    """
     if isinstance(data, np.ndarray) and data.dtype.names:
-        data = {name: data[name] for name in data.dtype.names}
-    elif (columns := _frame_columns(data)) is not None:
-        data = columns
+        table: Any = {name: data[name] for name in data.dtype.names}
+    else:
+        table = _frame_columns(data)
+    data = data if table is None else table
     named, structure = jax.tree_util.tree_flatten_with_path(data, is_leaf=_is_column)
     if not named:
         raise ValueError("`data` has no columns. Without data, pass the log-density itself.")
-    names = [f"data{jax.tree_util.keystr(path)}" for path, _ in named]
-    arrays = [_numeric(name, column) for name, (_, column) in zip(names, named, strict=True)]
-    for name, values in zip(names, arrays, strict=True):
-        if len(values) != len(arrays[0]):
+    columns: list[Any] = []
+    lengths, extremes = {}, []
+    for path, column in named:
+        name = f"data{jax.tree_util.keystr(path)}"
+        try:
+            values = _numeric(name, column)
+            extremes.append(_check_cells(name, values))
+        except ValueError as error:
+            if table is None and not (isinstance(data, dict) and isinstance(error, _NotNumbers)):
+                raise
+            columns.append(Unusable(str(error)))
+            continue
+        lengths[name] = len(values)
+        first, count = next(iter(lengths.items()))
+        if len(values) != count:
             raise ValueError(
-                f"Columns differ in length: {names[0]} has {len(arrays[0])} rows and {name} has "
+                f"Columns differ in length: {first} has {count} rows and {name} has "
                 f"{len(values)}. Every column needs one entry for each row."
             )
         if len(values) == 0:
             raise ValueError(f"{name} has no rows. Without data, pass the log-density itself.")
-        _check_cells(name, values)
-    # Bounds are proved for these values, so later edits by the caller must not reach them.
-    kept = (
-        values if _is_mapped(values) or values.nbytes > _LARGEST_COPY else values.copy(order="C")
-        for values in arrays
-    )
-    return jax.tree.unflatten(structure, kept)
+        # Bounds are proved for these values, so later edits by the caller must not reach them.
+        shared = _is_mapped(values) or values.nbytes > _LARGEST_COPY
+        columns.append(values if shared else values.copy(order="C"))
+    if not lengths:
+        columns[0].refuse()
+    return structure.unflatten(columns), tuple(np.unique(np.concatenate(extremes)).tolist())
+
+
+def read_data(data: Any) -> Any:
+    """The columns alone."""
+    return read_columns(data)[0]

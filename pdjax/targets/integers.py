@@ -6,18 +6,33 @@ import jax
 import numpy as np
 
 from pdjax.targets.rows import Rows
-from pdjax.tracing.integers import OUT_OF_RANGE, WRAPPED, integer_fault, may_have_integer_fault
+from pdjax.tracing import integers
+from pdjax.tracing.hoist import Hoisted
 
 _CAUSES = {
-    OUT_OF_RANGE: (
-        "indexes an array out of range, and JAX would silently read another element. Number "
-        "groups from 0, not from 1, and give every group a parameter. If clamping is meant, "
-        "write it with jnp.clip"
+    integers.OUT_OF_RANGE: (
+        "indexes an array out of range, and JAX would silently read another element or drop "
+        "this one. Number groups from 0, not from 1, and give every group a parameter. If "
+        "clamping is meant, write it with jnp.clip"
     ),
-    WRAPPED: "multiplies integers that overflow, and would silently wrap round. Make them floats",
+    integers.NEGATIVE: (
+        "indexes an array out of range, by a code below 0, which is how pandas marks a missing "
+        "value. Drop such rows, or give them a group of their own. To count from the end, write "
+        "`code % length`"
+    ),
+    integers.WRAPPED: (
+        "multiplies integers that overflow, and would silently wrap round. Make them floats"
+    ),
 }
-_of_one = jax.jit(integer_fault)
-_of_each = jax.jit(jax.vmap(integer_fault, (None, None, 0)))
+_of_one = jax.jit(integers.integer_fault, static_argnums=0)
+_of_each = jax.jit(jax.vmap(integers.integer_fault, (None, None, None, 0)), static_argnums=0)
+
+
+def check_function(name: str, function: Hoisted, *args: Any) -> None:
+    """Raise `ValueError` for an integer fault in a function that reads no row."""
+    given = integers.code_levels(function, args), function, *args
+    if integers.may_have_integer_fault(*given) and (fault := int(_of_one(*given))):
+        raise ValueError(f"{name} {_CAUSES[fault]}.")
 
 
 def check_integers(prior: Any, row: Any, rows: Rows | None, start: np.ndarray) -> None:
@@ -25,20 +40,26 @@ def check_integers(prior: Any, row: Any, rows: Rows | None, start: np.ndarray) -
     # At a start of zeros, a product could hide the element that was misread.
     noise = np.random.default_rng(0).uniform(0.05, 0.1, len(start))
     free = (start + noise).astype(start.dtype)
-    if may_have_integer_fault(prior, free) and (fault := int(_of_one(prior, free))):
-        raise ValueError(
-            f"{'The log-density' if rows is None else '`log_prior`'} {_CAUSES[fault]}."
-        )
-    if rows is None or not may_have_integer_fault(row, free, rows.take(0)):
+    check_function("The log-density" if rows is None else "`log_prior`", prior, free)
+    if rows is None:
         return
-    for number, faults in enumerate(rows.map(lambda chunk: _of_each(row, free, chunk.rows))):
+    levels = integers.code_levels(row, free, rows.take(0))
+    if not integers.may_have_integer_fault(levels, row, free, rows.take(0)):
+        return
+    for number, faults in enumerate(rows.map(lambda part: _of_each(levels, row, free, part.rows))):
         if faults.any():
             first = int(np.argmax(faults > 0))
             index = number * rows.chunk_size + first
             cells = [
-                f"data{jax.tree_util.keystr(path)} is {cell}"
+                (cell.dtype.kind != "i", f"data{jax.tree_util.keystr(path)} is {_brief(cell)}")
                 for path, cell in jax.tree_util.tree_leaves_with_path(rows.take(index))
-                if cell.dtype.kind == "i" and cell.size <= 8
+                if np.all(cell == cell // 1 if cell.dtype.kind == "f" else cell.dtype.kind == "i")
             ]
-            where = f"row {index}" + (f", where {' and '.join(cells[:8])}" if cells else "")
+            # Floats can be codes too, but are named only where there are no integers.
+            named = [text for is_float, text in cells if is_float == min(cells)[0]]
+            where = f"row {index}" + (f", where {' and '.join(named[:8])}" if cells else "")
             raise ValueError(f"At {where}, `log_likelihood` {_CAUSES[int(faults[first])]}.")
+
+
+def _brief(cell: np.ndarray) -> str:
+    return str(cell) if cell.size <= 8 else f"from {cell.min()} to {cell.max()}"

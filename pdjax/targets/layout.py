@@ -10,6 +10,8 @@ import numpy as np
 
 from pdjax.targets.constraints import spread
 
+_MOST_SHOWN = 12
+
 
 def _is_numbers(node: Any) -> bool:
     """Whether a node is a list such as `[0, 0]`, which stands for an array."""
@@ -139,12 +141,29 @@ class Layout:
         flat = jax.vmap(self.constrained)(free.reshape(-1, self.size))
         return jax.tree.map(lambda leaf: leaf.reshape(free.shape[:-1] + leaf.shape[1:]), flat)
 
-    def describe(self, free: Any) -> str:
-        """A position in words, for messages."""
+    def describe(self, free: Any, suspicion: np.ndarray | None = None) -> str:
+        """A position in words. Of many parameters it shows those with the most `suspicion`.
+
+        That has an entry for each free coordinate. By default it is the distance from the start.
+        """
         position = self.position(free)
-        values = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(position)])
-        parts = [f"{n} = {v:.6g}" for n, v in zip(element_names(position), values, strict=True)]
-        return ", ".join(parts[:12]) + (", …" if len(parts) > 12 else "")
+        leaves = jax.tree.leaves(position)
+        values = np.concatenate([np.ravel(leaf) for leaf in leaves])
+        names, shown = element_names(position), np.arange(len(values))
+        if len(values) > _MOST_SHOWN:
+            scores = np.abs(free - self.start) if suspicion is None else suspicion
+            parts = jax.tree.leaves(self.split(np.nan_to_num(scores, nan=np.inf)))
+            # A constraint that changes the shape mixes the entries of its leaf.
+            scores = np.concatenate(
+                [
+                    np.ravel(x) if x.size == leaf.size else np.full(leaf.size, x.max(initial=0))
+                    for x, leaf in zip(parts, leaves, strict=True)
+                ]
+            )
+            shown = np.argsort(-scores, kind="stable")[:_MOST_SHOWN]
+            shown = shown[scores[shown] >= scores.max() / 10]
+        text = ", ".join(f"{names[k]} = {values[k]:.6g}" for k in shown)
+        return text + (", …" if len(shown) < len(values) else "")
 
     def describe_direction(self, direction: np.ndarray) -> str:
         """A direction of the free vector in words, by its largest parts."""

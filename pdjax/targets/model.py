@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from pdjax.targets.data import read_data
+from pdjax.targets.data import read_columns
 from pdjax.targets.layout import Layout
 
 
@@ -18,6 +18,7 @@ class Model:
         data: a pytree of arrays with one shared leading axis, or a pandas, polars or Arrow
             table, whose row arrives as a dict of its columns. Arrays are copied, except for
             memory-mapped ones and those over 256 MiB, which must not change while in use.
+            A table's column of text, dates or missing values is refused only if it is read.
     """
 
     def __init__(
@@ -28,7 +29,7 @@ class Model:
                 raise TypeError(f"`{name}` must be a function; got {type(function).__name__}.")
         self.log_prior = log_prior
         self.log_likelihood = log_likelihood
-        self.data = read_data(data)
+        self.data, self.extreme_rows = read_columns(data)
 
     @property
     def row_count(self) -> int:

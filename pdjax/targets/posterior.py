@@ -17,6 +17,7 @@ from pdjax.targets.integers import check_integers
 from pdjax.targets.layout import Layout
 from pdjax.targets.model import Described, Model
 from pdjax.targets.rows import VERY_TALL, Chunk, Rows, chunk_size, sum_over
+from pdjax.targets.unusable import refuse_if_read
 from pdjax.tracing.hoist import Hoisted, hoist
 
 _POINTS_AT_ONCE = 16
@@ -49,7 +50,8 @@ class Potential(NamedTuple):
 
 
 @jax.jit
-def _value_and_gradient(chunk: Chunk | None, potential: Potential, free: jax.Array) -> Any:
+def part_value_and_gradient(chunk: Chunk | None, potential: Potential, free: Any) -> Any:
+    """One chunk's potential and its gradient, or the prior's for None."""
     return jax.value_and_grad(potential.part)(free, chunk)
 
 
@@ -79,6 +81,7 @@ class Posterior:
     potential: Potential
     rows: Rows | None
     source: Described | None = None
+    extreme_rows: tuple[int, ...] = ()
 
     @property
     def derive(self) -> Callable[[Any], Any] | None:
@@ -159,7 +162,7 @@ class Posterior:
 
     def value_and_gradient(self, free: np.ndarray) -> tuple[float, np.ndarray]:
         """U and its gradient at one point."""
-        value, gradient = self.total(_value_and_gradient, self._narrow(free))
+        value, gradient = self.total(part_value_and_gradient, self._narrow(free))
         return float(value), np.reshape(gradient, -1)
 
     def values(self, points: np.ndarray) -> np.ndarray:
@@ -178,17 +181,6 @@ class Posterior:
             return prior
         with np.errstate(invalid="ignore", over="ignore"):
             return prior + self.rows.total(_values, self.potential, points).sum(axis=1)
-
-    def first_bad_row(self, free: np.ndarray) -> int | None:
-        """The first row whose log-likelihood is not finite at a point."""
-        if self.rows is None or self.potential.row is None:
-            return None
-        each = jax.jit(jax.vmap(self.potential.row.__call__, (None, 0)))
-        parts = self.rows.map(lambda chunk: each(self._narrow(free), chunk.rows))
-        for number, values in enumerate(parts):
-            if not np.isfinite(values).all():
-                return number * self.rows.chunk_size + int(np.argmin(np.isfinite(values)))
-        return None
 
 
 def _scalar(name: str, value: Any, dtype: Any) -> jax.Array:
@@ -231,7 +223,7 @@ def prepare(target: Any, init: Any = None, constraints: Any = None) -> Posterior
     def checked(row: Hoisted | None, rows: Rows | None) -> Posterior:
         potential = Potential(hoist(mend(prior), start), row)
         check_integers(potential.prior, row, rows, layout.start.astype(layout.dtype))
-        return Posterior(layout, potential, rows, source)
+        return Posterior(layout, potential, rows, source, target.extreme_rows if is_model else ())
 
     if not is_model:
         return checked(None, None)
@@ -245,6 +237,7 @@ def prepare(target: Any, init: Any = None, constraints: Any = None) -> Posterior
 
     def traced(booleans: Any) -> tuple[Hoisted, Rows]:
         rows = Rows(target.data, layout.dtype, chunk_size(width), booleans=booleans)
+        refuse_if_read(row, start, rows.take(0))
         return hoist(row, start, rows.take(0)), rows
 
     # Booleans add up to a logical or, so they are read as floats unless the model needs logic or

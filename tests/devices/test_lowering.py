@@ -64,7 +64,7 @@ def test_set_up_passes(posterior):
     settings = weighting, *row_bounds._settings(posterior, FRAME, ladder(2), 2), None
     each = jax.tree.map(lambda leaf: np.stack([leaf] * 4), chunk)
     for function, *args in [
-        (passes._value_and_gradient, FRAME.centre),
+        (passes.part_value_and_gradient, FRAME.centre),
         (passes._values, FRAME.scale),
         (passes._expansion, FRAME),
         *((bound, *settings) for bound in row_bounds._BOUND.values()),
