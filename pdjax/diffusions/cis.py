@@ -16,7 +16,7 @@ from pdjax.core.estimate import Estimate
 from pdjax.core.status import Status, flag
 from pdjax.diffusions import soundness
 from pdjax.diffusions.euler import Diffusion
-from pdjax.diffusions.model import Shape, is_traced, read_diffusion, scalar
+from pdjax.diffusions.model import Shape, check_indices, is_traced, read_diffusion, scalar
 from pdjax.diffusions.move import Aim, Particle, simulate
 from pdjax.runs.diagnostics import Diagnostics
 from pdjax.smc import loop, weights
@@ -329,6 +329,8 @@ def cis(
     model = read_diffusion(drift, diffusion, time, shape)
     events = None if events is None else scalar("events", events, shape)
     problem = _Problem(model, shape.flatten("start", start), events)
+    if not is_traced(problem):
+        check_indices(model, problem.start)
 
     entries = math.prod(jax.eval_shape(model.noise, problem.start).shape)
     words = 32 + 16 * shape.size + 8 * entries

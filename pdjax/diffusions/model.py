@@ -11,8 +11,9 @@ import numpy as np
 
 from pdjax.core import checks
 from pdjax.diffusions.euler import Diffusion
+from pdjax.targets.integers import check_function
 from pdjax.tracing.hoist import Hoisted, hoist
-from pdjax.tracing.values import is_traced
+from pdjax.tracing.values import eagerly, is_traced
 
 
 def _is_array(node: Any) -> bool:
@@ -140,6 +141,17 @@ def read_diffusion(drift: Any, diffusion: Any, time: Any, shape: Shape) -> Diffu
     return Diffusion(
         _lifted(flat_drift, shape), _lifted(flat_noise, shape), scalar("time", time, shape)
     )
+
+
+def check_indices(model: Diffusion, start: jax.Array) -> None:
+    """Refuse a coefficient that indexes out of range, or whose integers wrap round."""
+    generator = np.random.default_rng(0)
+    near = (np.asarray(start) + generator.uniform(0.05, 0.1, start.shape)).astype(start.dtype)
+    for name, part in ("`drift`", model.drift), ("`diffusion`", model.noise):
+        if isinstance(part, _Coefficient):
+            weights = generator.uniform(1, 2, part.like.shape).astype(start.dtype)
+            with eagerly():
+                check_function(name, part.paired, near, weights)
 
 
 def scalar(name: str, value: Any, shape: Shape) -> jax.Array:

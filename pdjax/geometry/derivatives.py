@@ -68,7 +68,7 @@ def check_derivatives(posterior: Posterior, preconditioner: Preconditioner, orde
     centre = np.asarray(preconditioner.centre, layout.dtype)
     grain = layout.dtype.type(preconditioner.resolution(layout.dtype) / _LENGTH)
 
-    def suspects(function: Any, chord: int, chords: Any, some: Any) -> np.ndarray:
+    def suspects(function: Any, chord: Any, chords: Any, some: Any) -> np.ndarray:
         """The coordinates along which alone they disagree, from the start of one chord."""
         size = min(layout.size, _ROWS)
         steps = (_LENGTH * np.eye(size, layout.size) * preconditioner.deviations()).astype(

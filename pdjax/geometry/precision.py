@@ -66,6 +66,7 @@ def _sample(posterior: Posterior, count: int) -> list[Chunk | None]:
     if rows is None:
         return [None]
     size, heavy = rows.chunk_size, np.array(posterior.extreme_rows[: rows.chunk_size // 2], int)
+    weight: np.ndarray
     if rows.chunk_count <= count:
         every = np.arange(rows.chunk_count * size).reshape(-1, size)
         index, weight = every % rows.count, (every < rows.count) * rows.chunk_count
@@ -96,7 +97,7 @@ def _jittered(steps: int, values: Any) -> Any:
     """Floats that may have been rounded before they came here, moved by some of their spacings."""
     if values.dtype != np.float32:
         return values
-    signs = np.random.default_rng(0).choice(np.float32([-steps, steps]), values.shape)
+    signs = np.random.default_rng(0).choice(np.array([-steps, steps], np.float32), values.shape)
     exact = ~np.isfinite(values) | (np.abs(values) <= 2**24) & (values == np.round(values))
     return np.where(exact, values, values + signs * np.spacing(values))
 
@@ -138,8 +139,9 @@ class _Trial:
 
         def each(tree: Any, first: int) -> Any:
             arrays, structure = jax.tree.flatten(tree)
-            return structure.unflatten(
-                change(x) if only in (None, k) else x for k, x in enumerate(arrays, first)
+            return jax.tree.unflatten(
+                structure,
+                [change(x) if only in (None, k) else x for k, x in enumerate(arrays, first)],
             )
 
         potential, chunks = self.given

@@ -165,7 +165,9 @@ def read_columns(data: Any) -> tuple[Any, tuple[int, ...]]:
         columns.append(values if shared else values.copy(order="C"))
     if not lengths:
         columns[0].refuse()
-    return structure.unflatten(columns), tuple(np.unique(np.concatenate(extremes)).tolist())
+    return jax.tree.unflatten(structure, columns), tuple(
+        np.unique(np.concatenate(extremes)).tolist()
+    )
 
 
 def read_data(data: Any) -> Any:

@@ -1,5 +1,6 @@
 """The map between a user's pytree of constrained values and one free vector."""
 
+import itertools
 import math
 import numbers
 from typing import Any
@@ -8,9 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pdjax.targets.constraints import spread
+from pdjax.targets.constraints import Constraint, positive, real, spread
 
 _MOST_SHOWN = 12
+_FEW_LEAVES = 16
 
 
 def _is_numbers(node: Any) -> bool:
@@ -115,14 +117,27 @@ class Layout:
             ]
         return np.concatenate(parts, axis=1)
 
+    def _sharing(self, number: int) -> tuple[Constraint, int | None]:
+        constraint = self.constraints[number]
+        shared = len(self.shapes) > _FEW_LEAVES and constraint in (real, positive)
+        return constraint, None if shared else number
+
     def unflatten(self, free: jax.Array) -> tuple[Any, jax.Array]:
         """The position for a free vector, and the log |det Jacobian| of that map."""
-        leaves, log_jacobian, start = [], jnp.zeros((), free.dtype), 0
-        for shape, constraint in zip(self.free_shapes, self.constraints, strict=True):
-            size = int(np.prod(shape))
-            value, term = constraint.constrain(free[start : start + size].reshape(shape))
-            leaves.append(value)
-            log_jacobian, start = log_jacobian + term, start + size
+        leaves: list[jax.Array] = []
+        log_jacobian, start = jnp.zeros((), free.dtype), 0
+        # Neighbours are constrained together where that is the same map, so the code stays short.
+        for (constraint, _), group in itertools.groupby(range(len(self.shapes)), self._sharing):
+            shapes = [self.free_shapes[number] for number in group]
+            ends = np.cumsum([math.prod(shape) for shape in shapes]).tolist()
+            part, start = free[start : start + ends[-1]], start + ends[-1]
+            if len(shapes) == 1:
+                value, term = constraint.constrain(part.reshape(shapes[0]))
+                leaves.append(value)
+            else:
+                value, term = constraint.constrain(part)
+                leaves += map(jnp.reshape, jnp.split(value, ends[:-1]), shapes)
+            log_jacobian = log_jacobian + term
         return self.structure.unflatten(leaves), log_jacobian
 
     def split(self, free: np.ndarray) -> Any:

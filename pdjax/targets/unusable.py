@@ -51,7 +51,7 @@ def refuse_if_read(function: Callable[[Any, Any], Any], position: Any, row: Any)
         return
     numbers = [np.int32(0) if isinstance(cell, Unusable) else cell for cell in cells]
     try:
-        closed = jax.make_jaxpr(function)(position, structure.unflatten(numbers))
+        closed = jax.make_jaxpr(function)(position, jax.tree.unflatten(structure, numbers))
     except (TypeError, IndexError, ValueError):
         return  # The trace with the stand-ins says why.
     inputs = [leaf(*pair, True) for pair in zip([position, *cells], closed.in_avals, strict=True)]

@@ -20,6 +20,7 @@ _PRODUCTS: dict[str, Any] = {
     "square": lambda params, x: x * x,
     "integer_pow": lambda params, x: x ** params["y"],
 }
+_COPIES: tuple[str, ...]
 _COPIES = ("broadcast_in_dim", "convert_element_type", "copy", "device_put", "dynamic_slice")
 _COPIES += ("gather", "reshape", "rev", "slice", "split", "squeeze", "transpose", "unstack")
 _RECODINGS = ("add", "sub", "mul", "select_n", "concatenate", "stack")
@@ -69,7 +70,7 @@ def _faults(step: Any, operands: list[Any], result: Any) -> dict[int, tuple[Any,
     if name.startswith("scatter") and notes[1] and params["mode"] != _MODE.CLIP:
         (clipped,) = apply(step, arrays, mode=_MODE.CLIP, unique_indices=False)
         # The two differ by rounding too, where a device adds in no fixed order.
-        counted = [jnp.zeros(result.shape), arrays[1], jnp.ones(arrays[2].shape)]
+        counted = jnp.zeros(result.shape), arrays[1], jnp.ones(arrays[2].shape)
         kept = lax.scatter_add(*counted, params["dimension_numbers"], mode=_MODE.FILL_OR_DROP)
         made = lax.scatter_add(*counted, params["dimension_numbers"], mode=_MODE.CLIP)
         return {OUT_OF_RANGE: _moved(clipped, kept != made)}

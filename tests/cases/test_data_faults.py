@@ -125,3 +125,17 @@ def test_messages_do_not_advise_what_is_already_done(float64):
     with pytest.raises(pdjax.SamplingError, match="improper") as caught:
         pdjax.find_mode(lambda x: -jnp.logaddexp(0, x), 0.0)
     assert "float64" not in str(caught.value)
+
+
+def test_cis_refuses_a_drift_that_indexes_out_of_range():
+    with pytest.raises(ValueError, match="`drift` indexes an array out of range"):
+        pdjax.cis(lambda x: -x[np.array([1, 2])], lambda x: jnp.eye(2), [0, 0], 1.0, key=KEY)
+
+
+def test_many_leaves_are_constrained_by_one_operation():
+    init = {f"p{k:02}": np.full(k % 3 + 1, k + 1.0) for k in range(40)}
+    layout = prepare(lambda p: 0.0, init, pdjax.positive).layout
+    assert str(jax.make_jaxpr(layout.unflatten)(layout.start)).count("exp") == 1
+    jax.tree.map(
+        lambda *x: np.testing.assert_allclose(*x, 1e-6), layout.position(layout.start), init
+    )
