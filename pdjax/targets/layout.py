@@ -1,5 +1,6 @@
 """The map between a user's pytree of constrained values and one free vector."""
 
+import itertools
 import math
 import numbers
 from typing import Any
@@ -8,7 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pdjax.targets.constraints import spread
+from pdjax.targets.constraints import Constraint, positive, real, spread
+
+_MOST_SHOWN = 12
+_FEW_LEAVES = 16
 
 
 def _is_numbers(node: Any) -> bool:
@@ -113,14 +117,27 @@ class Layout:
             ]
         return np.concatenate(parts, axis=1)
 
+    def _sharing(self, number: int) -> tuple[Constraint, int | None]:
+        constraint = self.constraints[number]
+        shared = len(self.shapes) > _FEW_LEAVES and constraint in (real, positive)
+        return constraint, None if shared else number
+
     def unflatten(self, free: jax.Array) -> tuple[Any, jax.Array]:
         """The position for a free vector, and the log |det Jacobian| of that map."""
-        leaves, log_jacobian, start = [], jnp.zeros((), free.dtype), 0
-        for shape, constraint in zip(self.free_shapes, self.constraints, strict=True):
-            size = int(np.prod(shape))
-            value, term = constraint.constrain(free[start : start + size].reshape(shape))
-            leaves.append(value)
-            log_jacobian, start = log_jacobian + term, start + size
+        leaves: list[jax.Array] = []
+        log_jacobian, start = jnp.zeros((), free.dtype), 0
+        # Neighbours are constrained together where that is the same map, so the code stays short.
+        for (constraint, _), group in itertools.groupby(range(len(self.shapes)), self._sharing):
+            shapes = [self.free_shapes[number] for number in group]
+            ends = np.cumsum([math.prod(shape) for shape in shapes]).tolist()
+            part, start = free[start : start + ends[-1]], start + ends[-1]
+            if len(shapes) == 1:
+                value, term = constraint.constrain(part.reshape(shapes[0]))
+                leaves.append(value)
+            else:
+                value, term = constraint.constrain(part)
+                leaves += map(jnp.reshape, jnp.split(value, ends[:-1]), shapes)
+            log_jacobian = log_jacobian + term
         return self.structure.unflatten(leaves), log_jacobian
 
     def split(self, free: np.ndarray) -> Any:
@@ -139,12 +156,29 @@ class Layout:
         flat = jax.vmap(self.constrained)(free.reshape(-1, self.size))
         return jax.tree.map(lambda leaf: leaf.reshape(free.shape[:-1] + leaf.shape[1:]), flat)
 
-    def describe(self, free: Any) -> str:
-        """A position in words, for messages."""
+    def describe(self, free: Any, suspicion: np.ndarray | None = None) -> str:
+        """A position in words. Of many parameters it shows those with the most `suspicion`.
+
+        That has an entry for each free coordinate. By default it is the distance from the start.
+        """
         position = self.position(free)
-        values = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(position)])
-        parts = [f"{n} = {v:.6g}" for n, v in zip(element_names(position), values, strict=True)]
-        return ", ".join(parts[:12]) + (", …" if len(parts) > 12 else "")
+        leaves = jax.tree.leaves(position)
+        values = np.concatenate([np.ravel(leaf) for leaf in leaves])
+        names, shown = element_names(position), np.arange(len(values))
+        if len(values) > _MOST_SHOWN:
+            scores = np.abs(free - self.start) if suspicion is None else suspicion
+            parts = jax.tree.leaves(self.split(np.nan_to_num(scores, nan=np.inf)))
+            # A constraint that changes the shape mixes the entries of its leaf.
+            scores = np.concatenate(
+                [
+                    np.ravel(x) if x.size == leaf.size else np.full(leaf.size, x.max(initial=0))
+                    for x, leaf in zip(parts, leaves, strict=True)
+                ]
+            )
+            shown = np.argsort(-scores, kind="stable")[:_MOST_SHOWN]
+            shown = shown[scores[shown] >= scores.max() / 10]
+        text = ", ".join(f"{names[k]} = {values[k]:.6g}" for k in shown)
+        return text + (", …" if len(shown) < len(values) else "")
 
     def describe_direction(self, direction: np.ndarray) -> str:
         """A direction of the free vector in words, by its largest parts."""
