@@ -13,11 +13,11 @@ import numpy as np
 from pdjax.core import devices, hosts, lanes, pulse, randomness
 from pdjax.core.devices import Placement
 from pdjax.core.errors import SamplingError
-from pdjax.core.status import explain
 from pdjax.mcmc.group import Advanced, Group, work
 from pdjax.mcmc.plan import Plan
 from pdjax.mcmc.sampler import Sampler
 from pdjax.pdmp.thinning import Loop
+from pdjax.targets import blame
 
 # These only tune the speed.
 _ALONE = 4  # chains, up to which each is a group of its own on any CPU
@@ -130,5 +130,5 @@ def failure(plan: Plan, advanced: Advanced, stage: str) -> SamplingError | None:
     loop = advanced.chains.fetched()
     number = int(np.argmax(loop.status != 0))
     free, status = plan.sampler.preconditioner.to_free(loop.state[0][number]), loop.status[number]
-    where = plan.posterior.layout.describe(free)
-    return SamplingError(f"Chain {number} failed {stage} at {where}: {explain(status)}.")
+    cause = blame.failure(plan.posterior, status, free, plan.geometry.bulk)
+    return SamplingError(f"Chain {number} failed {stage} at {cause}.")

@@ -18,6 +18,7 @@ from pdjax.runs import limits
 from pdjax.runs.driver import Run
 from pdjax.runs.limits import Limits
 from pdjax.smc import loop
+from pdjax.targets.blame import blame
 from pdjax.targets.posterior import Posterior
 
 _DOUBTFUL_RATIO = 0.5
@@ -39,7 +40,9 @@ def _failure(kernel: ScaleKernel, health: Health) -> str | None:
     where, cause = "", explain(int(health.status))
     if health.status != Status.BAD_WEIGHTS:
         free = kernel.geometry.preconditioner.to_free(health.culprit)
-        where = f", with a particle at {kernel.posterior.layout.describe(free)}"
+        found = blame(kernel.posterior, free, kernel.geometry.bulk, order=2)
+        where = f", with a particle at {found}"
+        cause = explain(int(health.status), kernel.posterior.layout.dtype, found.constrained)
     if health.status == Status.NOT_FINITE and callable(kernel.setup.options.rate):
         cause += ". `rate` must return a finite number above zero"
     elif health.status == Status.NOT_FINITE and health.culprit.dtype == np.float32:

@@ -149,7 +149,9 @@ class Posterior:
     def total(self, function: Callable[..., Any], argument: Any) -> Any:
         """The sum of `function(chunk, potential, argument)` over the prior, None, and the rows."""
         pulse.beat()
-        prior = jax.tree.map(np.float64, jax.device_get(function(None, self.potential, argument)))
+        prior = jax.tree.map(
+            lambda x: np.asarray(x, np.float64), function(None, self.potential, argument)
+        )
         if self.rows is None:
             return prior
         data = self.rows.total(function, self.potential, argument)
