@@ -25,7 +25,7 @@ from pdjax.subsampling.gradient import Drawn
 GROUP_DRAWS = 2**8  # that each chain of a larger group makes before the host takes them
 _MOST_STEPS = 2**14  # in one call
 
-_LIMBS = np.int32([0, 5, 10])
+_LIMBS = np.array([0, 5, 10], np.int32)
 
 
 class Advanced(NamedTuple):
@@ -149,7 +149,7 @@ class Group:
         memo, steps = self.plan.memo, self.plan.memo.get(("steps", outer), 2**8)
         if self.block_size and self.used == self.block_size:
             self._draw_block()
-        limits = np.int32([draws, min(steps, (self.block_size or _MOST_STEPS) - self.used)])
+        limits = np.array([draws, min(steps, (self.block_size or _MOST_STEPS) - self.used)], np.int32)
         if outer not in self.programs:
             # The outer rules are large and seldom needed, so they compile on first use.
             sampler, static = self._sampler(outer), (outer, self._width(outer))

@@ -141,6 +141,8 @@ class ChainRun(Run):
             proved, unproved = proved and before.certified, unproved or before.continuity_unproved
             notes = tuple(dict.fromkeys((*before.notes, *notes)))
         spacing = float(sampler.spacing) * plan.time_unit
+        counts = {key: self.counts[key] for key in COUNTS}
+        found: dict[str, Any] = plan.route | self.placement.described() | counts
         diagnostics = SampleDiagnostics(
             certified=proved and not unproved,
             blocker=plan.blocker,
@@ -150,6 +152,6 @@ class ChainRun(Run):
             time=spacing * self.length * self.chains.number,
             stopped=stopped,
             notes=notes,
-            **plan.route | self.placement.described() | {key: self.counts[key] for key in COUNTS},
+            **found,
         )
         return Samples(self.parts, diagnostics, self)

@@ -180,7 +180,8 @@ class WarmUp:
         """The chains after a window, and the pilot's free draws after its first fifth."""
         self.watch.progress.route = ", ".join(plan.route.values())
         ends = sorted({math.ceil(share * length) for share in (0, 0.2, 0.3, 0.5, 1)})
-        parts, counts, left = [], collections.Counter[str](), math.inf
+        parts: list[np.ndarray] = []
+        counts, left = collections.Counter[str](), math.inf
         for first, end in itertools.pairwise(ends):
             self.watch.progress.update(
                 "warming up", (done + first) / total, min(left, self.watch.left)

@@ -111,6 +111,7 @@ def test_antithetic_paths_have_more_effective_draws_than_events(long_zigzag):
     assert size > 1.2 * long_zigzag.diagnostics["events"]
 
 
+@pytest.mark.filterwarnings("ignore:The quadrature's error")  # which is true, and is no bias
 def test_quadrature_is_not_biased_by_a_narrow_indicator(long_zigzag):
     found = long_zigzag.expectation(lambda state: jnp.abs(state[0] - 1) < 0.01)
     # At unit speed, the time spent in an interval is the distance covered in it.

@@ -32,7 +32,8 @@ def assert_is_a_start_of_the_longer_run(result, start):
 
 @KINDS
 def test_a_run_stops_at_its_target_ess(kind):
-    result = cases.sample(target_ess=3000) if kind == "sample" else cases.scale(target_ess=1500)
+    options = {"target_ess": 3000} if kind == "sample" else {"target_ess": 1500, "time": 400}
+    result = getattr(cases, kind)(**options)
     row = result.summary().row("rate")
     least = min(value for name, value in row.items() if name.startswith("ess"))
     assert result.diagnostics.stopped == "target_ess"
