@@ -35,13 +35,17 @@ def test_a_package_imports_only_from_those_above_it():
 
 def test_only_tracing_touches_jax_internals():
     internal = re.compile(r"\bjax\.(_src|core|extend|interpreters)\b")
-    users = {path.parent.name for path in ROOT.rglob("*.py") if internal.search(path.read_text("utf-8"))}
+    users = {
+        path.parent.name for path in ROOT.rglob("*.py") if internal.search(path.read_text("utf-8"))
+    }
     assert users == {"tracing"}
 
 
 def test_the_tests_mirror_the_packages():
     packages = {path.parent.name for path in ROOT.glob("*/__init__.py")}
-    assert packages <= {path.parent.name for path in pathlib.Path(__file__).parent.glob("*/test_*.py")}
+    assert packages <= {
+        path.parent.name for path in pathlib.Path(__file__).parent.glob("*/test_*.py")
+    }
 
 
 def test_importing_needs_no_optional_package():

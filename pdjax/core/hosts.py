@@ -138,7 +138,7 @@ def readable(tree: Any) -> Any:
         collections.ChainMap(*each) for each in zip(*gathered([*map(own, leaves)]), strict=True)
     )
     whole = (np.concatenate([x[k] for k in sorted(x)]) if len(x) > 1 else x[0] for x in shares)
-    return structure.unflatten(whole)
+    return jax.tree.unflatten(structure, whole)
 
 
 def everywhere(mesh: Any, function: Callable[..., Any], static: Any, *args: Any) -> Any:

@@ -149,7 +149,9 @@ class Group:
         memo, steps = self.plan.memo, self.plan.memo.get(("steps", outer), 2**8)
         if self.block_size and self.used == self.block_size:
             self._draw_block()
-        limits = np.array([draws, min(steps, (self.block_size or _MOST_STEPS) - self.used)], np.int32)
+        limits = np.array(
+            [draws, min(steps, (self.block_size or _MOST_STEPS) - self.used)], np.int32
+        )
         if outer not in self.programs:
             # The outer rules are large and seldom needed, so they compile on first use.
             sampler, static = self._sampler(outer), (outer, self._width(outer))

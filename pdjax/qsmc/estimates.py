@@ -58,7 +58,7 @@ def sums(record: Record, first: int, values: Values) -> Sums:
     for entry in record.entries[first:]:
         found.append(_sums(values(entry.position), entry.weight))
         found[max(len(found) - 4, 0)].block_until_ready()  # or every time's values would pile up
-    centre, unit, mass, linear, square = np.moveaxis(np.float64(jax.device_get(found)), 1, 0)
+    centre, unit, mass, linear, square = np.stack(jax.device_get(found), 1, dtype=np.float64)
     return Sums(mass[:, :1], centre, unit * linear, unit**2 * square)
 
 

@@ -33,7 +33,7 @@ class State(NamedTuple):
     """The particles, and the factor by which negative weights have raised the event rate."""
 
     population: Population
-    boost: jax.Array
+    boost: Any
 
 
 class Static(NamedTuple):

@@ -89,7 +89,7 @@ def _padded(state: State) -> State:
     if not (extra := -len(old.sign) % len(devices.in_use())):
         return state
     particles = jax.tree.map(lambda x: np.concatenate([x, np.repeat(x[-1:], extra, 0)]), old.state)
-    weights = {
+    weights: dict[str, Any] = {
         name: np.pad(getattr(old, name), (0, extra), constant_values=fill)
         for name, fill in _PADDING.items()
     }

@@ -125,9 +125,8 @@ class Record:
             had = self.stride if time < len(self) else 1
             if stride > had:
                 # The slots of a wider stride lie among those of a narrower one.
-                entry = Entry(
-                    *strided(entry[:2], time % stride // had, stride // had), entry.parents
-                )
+                position, weight = strided(entry[:2], time % stride // had, stride // had)
+                entry = Entry(position, weight, entry.parents)
             kept.append(entry)
         if devices.on_accelerator() and kept:
             each = sum(leaf.nbytes for leaf in jax.tree.leaves(kept[-1][:2])) + 4 * self.particles

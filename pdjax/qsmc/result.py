@@ -174,7 +174,7 @@ class ScaleResult(Result):
 
         def shaped(flat: np.ndarray) -> Any:
             parts = zip(np.split(flat, ends), leaves, strict=True)
-            return structure.unflatten(part.reshape(leaf.shape)[()] for part, leaf in parts)
+            return jax.tree.unflatten(structure, [part.reshape(x.shape)[()] for part, x in parts])
 
         return Estimate(shaped(mean), shaped(error))
 

@@ -12,7 +12,7 @@ from pdjax.core.errors import SamplingError, warn
 from pdjax.core.status import Status, explain
 from pdjax.qsmc import particles
 from pdjax.qsmc.kernel import MOST_BOOST, ScaleKernel, State
-from pdjax.qsmc.record import Health, Record, Room, whole_times
+from pdjax.qsmc.record import Entry, Health, Record, Room, whole_times
 from pdjax.qsmc.result import MEMORY, ScaleResult
 from pdjax.runs import limits
 from pdjax.runs.driver import Run
@@ -144,7 +144,7 @@ class ParticleRun(Run):
         return None
 
     def advanced(self, length: int) -> "ParticleRun":
-        state, entries, healths, failure = self.state, [], [], None
+        state, entries, healths, failure = self.state, list[Entry](), list[Health](), None
         lowest = min((health.sign_ratio for health in self.record.healths), default=1)
         size, spacing, room = self.record.particles, self.settings["spacing"], self._room()
         with devices.using(self.placement.loop):

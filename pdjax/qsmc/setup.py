@@ -231,4 +231,5 @@ def set_up(posterior: Posterior, geometry: Geometry, options: Options) -> Varian
     certified = smooth and (light_tails or not risky)
     can_layer &= scheme.killed and proposal != "student"
     found = certified, can_layer, (*notes,), *smooth_radii(geometry, proof)
-    return Variant(scheme, *jax.device_put((estimator, rates)), request, options, *found)
+    estimator, rates = jax.device_put((estimator, rates))
+    return Variant(scheme, estimator, rates, request, options, *found)

@@ -70,7 +70,7 @@ def split_rows(
     preconditioner: Preconditioner,
     radii: np.ndarray,
     options: Subsample,
-    **how: bool,
+    **how: Any,
 ) -> tuple[RowBounds, Chunk | None]:
     """The bounds of the rows to be drawn, and the heavy rows that are kept exact instead."""
     rows, how = posterior.rows, {"weighted": options.weighted} | how

@@ -286,7 +286,8 @@ def bound_rows(
 
     parts = rows.map(bound, posterior.potential, weighting, *settings, without=without, fetch=False)
     ratio, total = np.zeros((2, len(Sizes._fields), len(radii)))
-    switches, heaviest, top = np.zeros(len(radii), bool), np.zeros(0, int), np.zeros(0)
+    switches, top = np.zeros(len(radii), bool), np.zeros(0)
+    heaviest: np.ndarray = np.zeros(0, int)
     blocks, rest, size = [], 0.0, row_table.slot_count(rows.chunk_size, rows.count)
     for number, (weights, *found) in enumerate(parts):
         found = jax.device_get(found)
@@ -296,12 +297,13 @@ def bound_rows(
         with np.errstate(over="ignore"):
             make = _block if isinstance(weights, np.ndarray) else _block_on_device
             block, *heavy = make(weights, size)
-        index, sizes, others = jax.device_get(heavy)
+        places, sizes, others = jax.device_get(heavy)
         blocks.append(block)
-        heaviest, top = np.append(heaviest, number * rows.chunk_size + index), np.append(top, sizes)
-        order = np.lexsort((heaviest, -top))
-        rest += float(others) + top[order[_HEAVIEST:]].sum()
-        heaviest, top = heaviest[order[:_HEAVIEST]], top[order[:_HEAVIEST]]
+        heaviest = np.append(heaviest, number * rows.chunk_size + places)
+        top = np.append(top, sizes)
+        rank = np.lexsort((heaviest, -top))
+        rest += float(others) + top[rank[_HEAVIEST:]].sum()
+        heaviest, top = heaviest[rank[:_HEAVIEST]], top[rank[:_HEAVIEST]]
 
     remaining = rest + np.append(np.cumsum(top[::-1])[::-1], 0)
     table: RowTable | None = RowTable(rows.count)
