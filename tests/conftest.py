@@ -1,3 +1,4 @@
+import importlib
 import json
 import pathlib
 
@@ -5,6 +6,12 @@ import jax
 import pytest
 
 ROOT = pathlib.Path(__file__).resolve().parents[1]
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_setupnodes():
+    # ArviZ 0.23 writes a file at its first import of the day, and two workers would race for it.
+    importlib.import_module("arviz")
 
 
 @pytest.fixture
