@@ -1,6 +1,7 @@
 import importlib
 import json
 import pathlib
+import warnings
 
 import jax
 import pytest
@@ -11,7 +12,8 @@ ROOT = pathlib.Path(__file__).resolve().parents[1]
 @pytest.hookimpl(optionalhook=True)
 def pytest_xdist_setupnodes():
     # ArviZ 0.23 writes a file at its first import of the day, and two workers would race for it.
-    importlib.import_module("arviz")
+    with warnings.catch_warnings(action="ignore"):
+        importlib.import_module("arviz")
 
 
 @pytest.fixture

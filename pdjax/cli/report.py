@@ -18,7 +18,7 @@ def diagnostics(result: Any) -> dict[str, Any]:
 
 
 def describe(result: Any, seconds: float) -> str:
-    """The summary, then what was chosen and what it cost."""
+    """The summary, then what was chosen, where it ran and what it cost."""
     found = diagnostics(result)
     choices = ["method", "operator", "proposal", "estimator", "weights", "bound"]
     chosen = ", ".join(f"{name} {found[name]}" for name in choices if name in found)
@@ -26,6 +26,7 @@ def describe(result: Any, seconds: float) -> str:
         f"{result.summary()}\n"
         f"{chosen}; {'certified' if found['certified'] else 'not certified'}, "
         f"{found['violations']:,} violations\n"
+        f"set up on {found['setup_device']}, and ran on {found['loop_device']}\n"
         f"{seconds:.1f} s, set-up and compiling included; "
         f"{found['rows_read']:,} rows read after set-up"
     )

@@ -18,6 +18,7 @@ from pdjax.diffusions import soundness
 from pdjax.diffusions.euler import Diffusion
 from pdjax.diffusions.model import Shape, check_indices, is_traced, read_diffusion, scalar
 from pdjax.diffusions.move import Aim, Particle, simulate
+from pdjax.diffusions.precision import check_precision
 from pdjax.runs.diagnostics import Diagnostics
 from pdjax.smc import loop, weights
 
@@ -135,6 +136,8 @@ class CisResult:
         self._free = self._run(free_key, None)
         self._proof: str | None = None
         if not is_traced(self._free):
+            if self.status == Status.OK:
+                check_precision(*problem[:2], self._free.run.state.offset, shape.names)
             self._proof = self._judge(self._free, problem.start, "")
             self._check_mass()
 
@@ -153,11 +156,14 @@ class CisResult:
         differentiable = is_traced((problem, aim and aim.end))
         return _cloud(*args, differentiable=differentiable, **self._options)
 
+    def _describe(self, where: jax.Array) -> str:
+        return self._shape.describe(where, soundness.suspicion(*self._problem[:2], where))
+
     def _judge(self, cloud: _Cloud, centre: jax.Array, context: str) -> str:
         """Raise or warn as the run deserves, and say whether smoothness was proved."""
         if cloud.run.status != Status.OK:
-            place, advice = self._shape.describe(cloud.where), soundness.advice(cloud.run.status)
-            raise SamplingError(f"cis failed{context} near x = {place}: {advice}.")
+            place, advice = self._describe(cloud.where), soundness.advice(cloud.run.status)
+            raise SamplingError(f"cis failed{context} near {place}: {advice}.")
         state: Particle = cloud.run.state
         proof, doubtful = soundness.prove_smooth(self._problem.model, centre, state)
         if doubtful:
@@ -255,7 +261,7 @@ class CisResult:
                 np.nan_to_num(np.abs(values), nan=np.inf).reshape(len(points), -1).max(1)
             )
             raise SamplingError(
-                f"`f` is NaN or overflows at x = {self._shape.describe(points[worst])}. Particles "
+                f"`f` is NaN or overflows at {self._describe(points[worst])}. Particles "
                 "can land where the process itself cannot, so make `f` finite everywhere."
             )
         if np.max(share, initial=0) > max(0.15, 5 / math.sqrt(len(points))):
@@ -279,7 +285,7 @@ class CisResult:
         def one(key: jax.Array, end: jax.Array) -> Estimate:
             cloud = self._run(key, Aim(end, pilot))
             if not is_traced(cloud):
-                self._judge(cloud, end, f" on the way to {self._shape.describe(end)}")
+                self._judge(cloud, end, f" on the way to {self._shape.describe(end, abs(end))}")
             return _density(cloud)
 
         if len(ends) and not is_traced((self._free, ends)):

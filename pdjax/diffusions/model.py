@@ -1,6 +1,7 @@
 """From a user's drift, diffusion and start to coefficients on flat vectors."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -12,6 +13,7 @@ import numpy as np
 from pdjax.core import checks
 from pdjax.diffusions.euler import Diffusion
 from pdjax.targets.integers import check_function
+from pdjax.targets.layout import element_names, in_words
 from pdjax.tracing.hoist import Hoisted, hoist
 from pdjax.tracing.values import eagerly, is_traced
 
@@ -77,12 +79,13 @@ class Shape:
         parts = zip(jnp.split(flat, ends[:-1], axis=-1), self.shapes, strict=True)
         return self.structure.unflatten([part.reshape(flat.shape[:-1] + s) for part, s in parts])
 
-    def describe(self, flat: jax.Array) -> str:
-        return str(jax.tree.map(lambda leaf: _rounded(np.asarray(leaf)), self.unflatten(flat)))
+    @functools.cached_property
+    def names(self) -> list[str]:
+        return element_names(self.structure.unflatten([np.empty(s, bool) for s in self.shapes]))
 
-
-def _rounded(values: np.ndarray) -> Any:
-    return [_rounded(row) for row in values] if values.ndim else float(f"{values:.5g}")
+    def describe(self, flat: Any, suspicion: Any) -> str:
+        """A position in words. Of many coordinates it shows those with the most `suspicion`."""
+        return in_words(self.names, np.asarray(flat), np.asarray(suspicion))
 
 
 @jax.tree_util.register_dataclass

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from pdjax import bounds
 from pdjax.core import slopes
@@ -43,6 +44,14 @@ REMEDY = (
 
 def advice(status: Any) -> str:
     return _ADVICE.get(Status(int(status))) or explain(status)
+
+
+def suspicion(model: Diffusion, start: jax.Array, where: jax.Array) -> np.ndarray:
+    """How much each coordinate has to do with a failure: is its drift or noise NaN, or it far."""
+    drift, variance = model.velocity(where), jnp.sum(model.noise(where) ** 2, axis=1)
+    if not (sound := np.isfinite(drift) & (variance > 0) & np.isfinite(variance)).all():
+        return 1.0 * ~np.asarray(sound)
+    return np.abs(where - start) / np.sqrt(variance)
 
 
 def roughness(

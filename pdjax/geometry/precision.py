@@ -19,7 +19,7 @@ from pdjax.targets.rows import Chunk
 from pdjax.tracing.widen import CANNOT_WIDEN, in_float64, widened
 
 # Shifts, in standard deviations: to warn of, and to refuse if a cast is the cause or in any case.
-_NOTICED, _GROSS_CAST, _GROSS = 0.03, 0.25, 1.0
+NOTICED, _GROSS_CAST, _GROSS = 0.03, 0.25, 1.0
 _POINTS = 7
 _MOST_CHUNKS = 16
 _REMEDY = "or enable float64 with jax.config.update('jax_enable_x64', True)"
@@ -32,8 +32,12 @@ def _gradient(chunk: Chunk | None, potential: Potential, free: jax.Array) -> jax
     return jax.grad(lambda x: sum(potential.part(x, part) for part in parts))(free)
 
 
-# It runs a few times only, so time spent optimising it would not be repaid.
-@functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
+def seldom_run(function: Callable[..., Any]) -> Any:
+    """`jit`, for a function that would not repay the time spent optimising it."""
+    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0})
+
+
+@seldom_run
 def _widened_gradient(chunk: Chunk | None, potential: Potential, free: jax.Array) -> jax.Array:
     return widened(_gradient, chunk, potential, free)
 
@@ -93,13 +97,28 @@ def _rounded(values: np.ndarray) -> np.ndarray:
     return values.astype(np.float32).astype(values.dtype)
 
 
-def _jittered(steps: int, values: Any) -> Any:
+def jittered(steps: int, values: Any) -> Any:
     """Floats that may have been rounded before they came here, moved by some of their spacings."""
     if values.dtype != np.float32:
         return values
     signs = np.random.default_rng(0).choice(np.array([-steps, steps], np.float32), values.shape)
     exact = ~np.isfinite(values) | (np.abs(values) <= 2**24) & (values == np.round(values))
     return np.where(exact, values, values + signs * np.spacing(values))
+
+
+def if_it_grows(shifts: Callable[[int], np.ndarray]) -> np.ndarray:
+    """The shifts from a jitter of one step. A broken tie's, which do not grow, count as none."""
+    near = shifts(1)
+    return near if near.max() < NOTICED or shifts(16).max() > 1.5 * near.max() else 0 * near
+
+
+def complain(what: str, shift: float | None, cause: str, gross: float = _GROSS) -> None:
+    """Warn of a shift, or refuse one that is `gross` or could not be measured."""
+    size = "" if shift is None else f" by about {shift:.2g} standard deviations"
+    message = f"Rounding to float32 moves {what}{size}: {cause}, {_REMEDY}."
+    if shift is None or shift > gross:
+        raise SamplingError(message)
+    warn(message)
 
 
 class _Trial:
@@ -156,12 +175,10 @@ class _Trial:
         """The likely shifts from whatever rounding made the float32 arrays."""
 
         def moved(steps: int) -> np.ndarray:
-            given = self.changed(functools.partial(_jittered, steps), only)
+            given = self.changed(functools.partial(jittered, steps), only)
             return self.shifts(self.narrow, self.gradients(_narrow, given)) / np.sqrt(12)
 
-        near = moved(1)
-        # A broken tie, as with a limit of detection, does not grow with the step.
-        return near if near.max() < _NOTICED or moved(16).max() > 1.5 * near.max() else 0 * near
+        return if_it_grows(moved)
 
     def worst(self) -> np.ndarray:
         """The shifts from every cause."""
@@ -204,7 +221,7 @@ def check_precision(posterior: Posterior, bulk: Preconditioner, *, failed: bool 
     if layout.dtype != np.float32:
         return
     # Rounding of the position itself is `check_resolution`'s to judge.
-    least = _GROSS_CAST if failed else max(_NOTICED, bulk.resolution(layout.dtype))
+    least = _GROSS_CAST if failed else max(NOTICED, bulk.resolution(layout.dtype))
     with np.errstate(all="ignore"):
         # Scaled up from a few rows, random errors are overstated, so more rows must agree.
         for chunks in (1, _MOST_CHUNKS)[
@@ -217,11 +234,5 @@ def check_precision(posterior: Posterior, bulk: Preconditioner, *, failed: bool 
     if failed and gross != _GROSS_CAST:
         return
     moves = shifts if bulk.scale.ndim == 1 else np.abs(bulk.scale) @ shifts / bulk.deviations()
-    size = "" if failed else f" by about {shifts.max():.2g} standard deviations"
-    message = (
-        f"Rounding to float32 moves the posterior of {layout.free_names[np.argmax(moves)]}{size}: "
-        f"{cause}, {_REMEDY}."
-    )
-    if shifts.max() > gross:
-        raise SamplingError(message)
-    warn(message)
+    what = f"the posterior of {layout.free_names[np.argmax(moves)]}"
+    complain(what, None if failed else shifts.max(), cause, gross)

@@ -93,10 +93,8 @@ def _on_host(plan: Plan, chains: Chains, draws: int, keep_path: bool, numbers: l
     with concurrent.futures.ThreadPoolExecutor(max(_threads(), len(own))) as pool:
         try:
             pending = [pool.submit(run, place) for place in range(len(numbers))]
-            while concurrent.futures.wait(pending, timeout=0.2).not_done:
-                if not shared:  # other hosts would not beat in time with this one
-                    pulse.beat()
-            return [future.result() for future in pending]
+            # Other hosts would not beat in time with this one.
+            return pulse.results(pending, beating=not shared)
         finally:
             stop.set()
 

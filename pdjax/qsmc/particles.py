@@ -1,5 +1,7 @@
 """The population on its devices. A step hands the host a few numbers, and no particle."""
 
+import concurrent.futures
+import contextlib
 import functools
 from collections.abc import Iterator
 from typing import Any
@@ -105,13 +107,16 @@ def steps(
     if (name := ("arrays", devices.in_use())) not in kernel._memo:
         kernel._memo[name] = _put(kernel._arrays)
     shared = *_put((key, np.asarray(spacing, kernel.posterior.layout.dtype))), *kernel._memo[name]
-    with hosts.watched():
+    with hosts.watched(), contextlib.ExitStack() as stack:
+        # A step cannot be stopped, but with a thread to wait for it the caller can leave.
+        stack.callback((waiter := concurrent.futures.ThreadPoolExecutor(1)).shutdown, wait=False)
         pending = recorded_step(mesh, static, size, _put(_padded(state), split=True), *shared)
         for number in range(count):
             state, entry, health = pending
             if number + 1 < count:
                 pending = recorded_step(mesh, static, size, state, *shared)
-            health = jax.device_get(health)
+            fetch = waiter.submit(jax.device_get, health)
+            (health,) = pulse.results([fetch], beating=not devices.spans_hosts())
             # Any host may save or summarise the result by itself, so each needs a copy.
             yield *hosts.readable((state, entry)), health
             pulse.beat()

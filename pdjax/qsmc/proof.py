@@ -8,7 +8,8 @@ import numpy as np
 from pdjax.bounds import Uncertifiable
 from pdjax.core.errors import warn
 from pdjax.geometry.preconditioner import Geometry
-from pdjax.qsmc.smoothness import refuse_roughness
+from pdjax.qsmc.options import Options
+from pdjax.qsmc.smoothness import may_be_narrow, refuse_roughness
 from pdjax.subsampling.build import split_rows
 from pdjax.subsampling.options import Subsample
 from pdjax.subsampling.row_bounds import RowBounds, Sizes, bound_chunk, bound_prior
@@ -91,16 +92,23 @@ def smooth_within(posterior: Posterior, geometry: Geometry, radius: float) -> bo
     return proof.total is not None and proof.total.kink[0] == 0 and not proof.switches[0]
 
 
-def smoothness(posterior: Posterior, geometry: Geometry, proof: Proof) -> tuple[bool, str]:
+def _curvatures(geometry: Geometry, proof: Proof, rung: int) -> dict[str, float]:
+    """The parts that may not be smooth and gentle on a ball, as `refuse_roughness` takes them."""
+    found, width = {}, math.sqrt(geometry.variances()[1])
+    for name, sizes in proof.parts.items():
+        if sizes is None or sizes.kink[rung] > 0 or proof.switches[rung]:
+            found[name] = np.inf
+        elif may_be_narrow(bend := sizes.bend[rung] * width**2, sizes.third[rung] * width**3):
+            found[name] = min(bend, 1e300)
+    return found
+
+
+def smoothness(
+    posterior: Posterior, geometry: Geometry, options: Options, proof: Proof
+) -> tuple[bool, str]:
     """Whether the bulk is proved smooth, and a note. A kink or a jump that is found is refused."""
-    rung = _checked_rung(geometry)
-    doubtful = [
-        name
-        for name, sizes in proof.parts.items()
-        if sizes is None or sizes.kink[rung] > 0 or proof.switches[rung]
-    ]
-    if doubtful:
-        refuse_roughness(posterior, geometry.bulk, 3.0 if geometry.gaussian else 30.0, doubtful)
+    if doubtful := _curvatures(geometry, proof, _checked_rung(geometry)):
+        refuse_roughness(posterior, geometry, options, 3.0 if geometry.gaussian else 30.0, doubtful)
     kink = np.inf if proof.total is None else proof.total.kink[_BULK]
     if kink == 0 and not proof.switches[_BULK]:
         radius = smooth_radii(geometry, proof)[0]

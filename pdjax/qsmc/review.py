@@ -27,15 +27,13 @@ _STRETCH = 4.0
 
 def _search_new_ground(result: "ScaleResult") -> None:
     """Refuse a kink or a jump among particles that went farther than set-up looked."""
-    (distance, particle), setup = result._farthest, result.kernel.setup
-    if distance > setup.checked_radius:
-        preconditioner = result.kernel.geometry.bulk
-        widest = np.abs(
-            preconditioner.to_whitened(result.kernel.geometry.preconditioner.to_free(particle))
-        ).max()
+    (distance, particle), kernel = result._farthest, result.kernel
+    if distance > kernel.setup.checked_radius:
+        geometry, parts = kernel.geometry, dict.fromkeys(("prior", "rows"), np.inf)
+        widest = np.abs(geometry.bulk.to_whitened(geometry.preconditioner.to_free(particle))).max()
         try:
             refuse_roughness(
-                result.kernel.posterior, preconditioner, max(widest, 3), ("prior", "rows")
+                kernel.posterior, geometry, kernel.setup.options, max(widest, 3), parts
             )
         except SamplingError as error:
             error.partial = result

@@ -174,7 +174,7 @@ def set_up(posterior: Posterior, geometry: Geometry, options: Options) -> Varian
     proof = prove(posterior, geometry, named, name != "full" and not options.uniform_rows)
     if proof.obstacle:
         check_derivatives(posterior, geometry.bulk, 2)
-    smooth, note = smoothness(posterior, geometry, proof)
+    smooth, note = smoothness(posterior, geometry, options, proof)
     can_layer = smooth and proof.total is not None
     if positive and not can_layer:
         raise ValueError(

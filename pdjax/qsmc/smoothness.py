@@ -1,8 +1,9 @@
 """A search for kinks, jumps and edges, which the Laplacian from autodiff would silently miss.
 
-It runs only where the bounds could not prove the density smooth. Along a chord, the value and
-slope at the two ends must agree with the derivatives there, up to an error that vanishes with
-the chord's length. Halving toward the worse half leaves only what does not vanish.
+It runs only where the bounds could not prove the density smooth and gentle. Along a chord, the
+value and slope at the two ends must agree with the derivatives there, up to an error that vanishes
+with the chord's length. Halving toward the worse half leaves only what does not vanish. An error
+that vanishes late marks a smooth feature that is too narrow for the events to see.
 """
 
 from collections.abc import Iterator
@@ -12,9 +13,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from pdjax.core import pulse
 from pdjax.core.errors import SamplingError
 from pdjax.core.status import Status, explain
-from pdjax.geometry.preconditioner import Preconditioner
+from pdjax.geometry.preconditioner import Geometry, Preconditioner
+from pdjax.qsmc.options import Options
+from pdjax.targets.blame import blame
 from pdjax.targets.posterior import Posterior
 
 _CHORDS = 4096
@@ -22,6 +26,8 @@ _AT_ONCE = 256
 _HALVINGS = 24
 _LEAST_KINK = 3e-3  # in the slope, per standard deviation
 _LEAST_JUMP = 1e-2
+_NARROW = 0.03  # standard deviations: the events see any feature that is wider
+_GENTLE = 200.0  # the event rate that a narrow feature may need
 _NEGLIGIBLE = 30.0  # with d added: a rise of the potential beyond which no particle goes
 _JUDGED = 64
 _KINDS = [Status.OK, Status.NOT_SMOOTH, Status.DISCONTINUOUS, Status.OUTSIDE_SUPPORT]
@@ -30,7 +36,7 @@ _KINDS = [Status.OK, Status.NOT_SMOOTH, Status.DISCONTINUOUS, Status.OUTSIDE_SUP
 def _search_chord(
     function: Any, preconditioner: Preconditioner, grain: Any, share: Any, chord: Any, *row: Any
 ) -> Any:
-    """The point on a chord that is least smooth, and what is there, as an index into `_KINDS`."""
+    """The least smooth point of a chord, its index into `_KINDS`, and the curvature unseen."""
     start, length = chord[0], jnp.linalg.norm(chord[1])
     direction = chord[1] / length
     along, eps = preconditioner.push(direction), jnp.finfo(start.dtype).eps
@@ -51,20 +57,25 @@ def _search_chord(
         edge = jnp.isfinite(left[1]) != jnp.isfinite(right[1])
         return jnp.append(jnp.where(sizes > 0, sizes, 0), jnp.where(edge, jnp.inf, 0))
 
-    def halve(_: int, ends: jax.Array) -> jax.Array:
-        left, right = ends
+    def halve(_: int, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        (left, right), unseen = carry
         middle = measure((left[0] + right[0]) / 2)
         first, second = defects(left, middle), defects(middle, right)
         lower = (first[2] > 0) | (first.sum() > second.sum())
-        return jnp.where(lower, jnp.stack([left, middle]), jnp.stack([middle, right]))
+        step, worse = middle[0] - left[0], jnp.where(lower, first, second)[:2]
+        # The curvature that would make up these defects within the step.
+        each = jnp.stack([2 * _LEAST_KINK / step, 4 * _LEAST_JUMP / step**2])
+        needed = jnp.where((worse > 1) & (step > 0) & (step < _NARROW), worse * each, 0).max()
+        ends = jnp.where(lower, jnp.stack([left, middle]), jnp.stack([middle, right]))
+        return ends, jnp.maximum(unseen, needed)
 
     ends = jax.vmap(measure)(jnp.stack([0 * length, length]))
-    left, right = jax.lax.fori_loop(0, _HALVINGS, halve, ends)
+    (left, right), unseen = jax.lax.fori_loop(0, _HALVINGS, halve, (ends, 0 * length))
     kind = jnp.max(jnp.where(defects(left, right) > 1, jnp.arange(1, 4), 0))
     # Step back from an edge, so that the whole density can be judged there.
     time = jnp.where(jnp.isfinite(left[1]), left[0], right[0])
     time += jnp.where(kind == 3, jnp.where(jnp.isfinite(left[1]), -1e-3, 1e-3), 0)
-    return start + time * direction, kind
+    return start + time * direction, kind, unseen
 
 
 @jax.jit
@@ -84,7 +95,7 @@ def _chords(generator: np.random.Generator, count: int, size: int, widest: float
 
 
 def _findings(
-    posterior: Posterior, preconditioner: Preconditioner, widest: float, parts: Any
+    posterior: Posterior, preconditioner: Preconditioner, widest: float, parts: dict[str, float]
 ) -> Iterator[Any]:
     layout, potential, rows = posterior.layout, posterior.potential, posterior.rows
     generator, number = np.random.default_rng(0), layout.dtype.type
@@ -93,38 +104,73 @@ def _findings(
     def chords(count: int) -> np.ndarray:
         return _chords(generator, count, layout.size, widest).astype(layout.dtype)
 
+    def search(name: str, function: Any, share: float, *chords_and_rows: Any) -> Any:
+        found = _search(function, *settings, number(share), *chords_and_rows)
+        points, kinds, unseen = jax.device_get(found)
+        pulse.beat()
+        # What a proof rules out can only be rounding.
+        rates = np.where(unseen * share <= 4 * parts[name], unseen / 2, 0)
+        kinds = kinds * (parts[name] == np.inf)
+        return [part[(kinds > 0) | (rates > _GENTLE)] for part in (points, kinds, rates)]
+
     if "prior" in parts:
         for _ in range(_CHORDS // _AT_ONCE):
-            yield _search(potential.prior, *settings, number(1), chords(_AT_ONCE))
+            yield search("prior", potential.prior, 1, chords(_AT_ONCE))
     if "rows" in parts and rows is not None:
         # A row's slope is of order n^(-1/2), and so is a kink that matters.
-        share, total = number(rows.count**-0.5), max(2 * _CHORDS, 2 * rows.count)
-        for first in range(0, total, _CHORDS):
+        for first in range(0, max(2 * _CHORDS, 2 * rows.count), _CHORDS):
             some = rows.take(np.arange(first, first + _CHORDS) % rows.count)
-            yield _search(potential.row, *settings, share, chords(_CHORDS), some)
+            yield search("rows", potential.row, rows.count**-0.5, chords(_CHORDS), some)
+
+
+def may_be_narrow(bend: float, third: float) -> bool:
+    """Whether bounds on the second and third derivatives leave room for a narrow feature."""
+    return min(bend, third * _NARROW) > 2 * _GENTLE
+
+
+def _rate_allowed(posterior: Posterior, options: Options, free: np.ndarray) -> float:
+    if options.weights == "positive":
+        return np.inf  # layers narrow by themselves, and miss nothing
+    rate, layout = options.rate or 0, posterior.layout
+    if callable(rate):
+        rate = np.max(rate(layout.constrained(free.astype(layout.dtype))))
+    return float(rate)
 
 
 def refuse_roughness(
-    posterior: Posterior, preconditioner: Preconditioner, widest: float, parts: Any
+    posterior: Posterior, geometry: Geometry, options: Options, widest: float, parts: Any
 ) -> None:
-    """Raise `SamplingError` if the "prior" or the "rows" are not smooth where there is mass.
+    """Raise `SamplingError` for a kink, a jump or a narrow feature where there is mass.
 
-    The search reaches about `widest` standard deviations of the preconditioner along each axis.
+    `parts` maps the "prior" or the "rows" to a proved bound on their curvature, which is infinite
+    unless they are smooth. The search reaches about `widest` standard deviations along each axis.
     """
-    size = posterior.layout.size
-    points, kinds = np.zeros((0, size)), np.zeros(0, int)
-    for found, kind in map(jax.device_get, _findings(posterior, preconditioner, widest, parts)):
-        points, kinds = np.concatenate([points, found[kind > 0]]), np.append(kinds, kind[kind > 0])
-        nearest = np.argsort(np.linalg.norm(points, axis=1))[:_JUDGED]
-        points, kinds = points[nearest], kinds[nearest]
+    size, bulk, unit = posterior.layout.size, geometry.bulk, geometry.variances()[0]
+    kept = [np.zeros((0, size)), np.zeros(0, int), np.zeros(0)]
+    for found in _findings(posterior, bulk, widest, parts):
+        kept = [np.concatenate(both) for both in zip(kept, found, strict=True)]
+        nearest = np.lexsort((np.linalg.norm(kept[0], axis=1), kept[1] == 0))[:_JUDGED]
+        kept = [part[nearest] for part in kept]
+    points, kinds, rates = kept
     if len(points) == 0:
         return
-    free = preconditioner.to_free(np.concatenate([np.zeros((1, size)), points]))
-    values = posterior.values(free)
+    free = bulk.to_free(np.concatenate([np.zeros((1, size)), points]))
+    values, free = posterior.values(free), free[1:]
     rises = np.where(np.isfinite(values[1:]), values[1:] - values[0], np.inf)
-    lowest = np.argmin(rises)
-    if rises[lowest] < _NEGLIGIBLE + size:
-        raise SamplingError(
-            f"`scale` cannot be used near {posterior.layout.describe(free[1 + lowest])}: "
-            f"{explain(_KINDS[kinds[lowest]])}."
+    worst = np.argmin(broken := np.where(kinds > 0, rises, np.inf))
+    if broken[worst] < _NEGLIGIBLE + size:
+        cause = explain(_KINDS[kinds[worst]])
+    else:
+        felt = np.minimum(rates, 1e30) * np.exp(-np.maximum(rises - (size - 1), 0)) * (kinds == 0)
+        needed = float(f"{rates[worst := np.argmax(felt)] / unit:.1g}")
+        if felt[worst] <= _GENTLE or needed <= _rate_allowed(posterior, options, free[worst]):
+            return
+        cause = (
+            f"the density has a feature there so narrow that each particle would need about "
+            f"{needed:g} events in a unit of time to see it, or {1e5 * needed * unit:.0e} in a run "
+            f"of the default size, which is {needed * unit / 5:.0e} times the usual cost. With "
+            f"fewer the result would be biased. Widen the feature, use `sample`, or pass "
+            f"rate={needed:g} or more"
         )
+    near = blame(posterior, free[worst], bulk).place
+    raise SamplingError(f"`scale` cannot be used near {near}: {cause}.")

@@ -49,6 +49,17 @@ def element_names(position: Any) -> list[str]:
     return names
 
 
+def in_words(names: list[str], values: np.ndarray, suspicion: np.ndarray) -> str:
+    """Named values as text. Of many, it shows those with the most `suspicion`."""
+    shown = np.arange(len(values))
+    if len(values) > _MOST_SHOWN:
+        scores = np.nan_to_num(suspicion, nan=np.inf)
+        shown = np.argsort(-scores, kind="stable")[:_MOST_SHOWN]
+        shown = shown[scores[shown] >= scores.max() / 10]
+    text = ", ".join(f"{names[k]} = {values[k]:.6g}" for k in shown)
+    return text + (", …" if len(shown) < len(values) else "")
+
+
 def leaf_name(path: Any) -> str:
     """The dotted name of a leaf. A bare array is `x`, and the parts of a tuple are `x.0`, `x.1`."""
     name = jax.tree_util.keystr(path, simple=True, separator=".")
@@ -164,9 +175,8 @@ class Layout:
         position = self.position(free)
         leaves = jax.tree.leaves(position)
         values = np.concatenate([np.ravel(leaf) for leaf in leaves])
-        names, shown = element_names(position), np.arange(len(values))
+        scores = np.abs(free - self.start) if suspicion is None else suspicion
         if len(values) > _MOST_SHOWN:
-            scores = np.abs(free - self.start) if suspicion is None else suspicion
             parts = jax.tree.leaves(self.split(np.nan_to_num(scores, nan=np.inf)))
             # A constraint that changes the shape mixes the entries of its leaf.
             scores = np.concatenate(
@@ -175,10 +185,7 @@ class Layout:
                     for x, leaf in zip(parts, leaves, strict=True)
                 ]
             )
-            shown = np.argsort(-scores, kind="stable")[:_MOST_SHOWN]
-            shown = shown[scores[shown] >= scores.max() / 10]
-        text = ", ".join(f"{names[k]} = {values[k]:.6g}" for k in shown)
-        return text + (", …" if len(shown) < len(values) else "")
+        return in_words(element_names(position), values, scores)
 
     def describe_direction(self, direction: np.ndarray) -> str:
         """A direction of the free vector in words, by its largest parts."""

@@ -139,3 +139,14 @@ def test_many_leaves_are_constrained_by_one_operation():
     jax.tree.map(
         lambda *x: np.testing.assert_allclose(*x, 1e-6), layout.position(layout.start), init
     )
+
+
+@pytest.mark.slow
+def test_cis_shows_the_coordinate_at_fault():
+    def drift(x):
+        return (-x).at[17].add(jnp.sqrt(1 - x[17]))
+
+    with pytest.raises(pdjax.SamplingError, match=r"near x\[17\] = [\d.]+, …"):
+        pdjax.cis(
+            drift, lambda x: jnp.eye(20), jnp.zeros(20), 1, key=jax.random.key(0), particles=200
+        )

@@ -27,6 +27,15 @@ def test_kernels_under_vmap_with_other_keys(kind):
     assert abs(np.mean(states.position**2) - 1) < 4 * np.sqrt(2 / chains)
 
 
+def test_a_kernel_refuses_to_be_differentiated():
+    def moved(shift):
+        kernel = pdjax.mcmc.kernel(lambda x: normal(x - shift), time=1.0)
+        return kernel.step(jax.random.key(0), kernel.init(0.0))[0].position
+
+    with pytest.raises(TypeError, match="cannot be differentiated.*Cov"):
+        jax.jacfwd(moved)(1.0)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("default", ["threefry2x32", "rbg"])
 @pytest.mark.parametrize(

@@ -165,7 +165,7 @@ def test_cis_at_any_centre_and_scale(centre, width, start):
 @pytest.mark.parametrize(
     "drift, message",
     [
-        (lambda x: jnp.sqrt(2 - x) - x, r"near x = \[[12]\..*NaN"),
+        (lambda x: jnp.sqrt(2 - x) - x, r"near x\[0\] = [12]\..*NaN"),
         (lambda x: 1 / (x + 9) + jnp.log(x), "NaN.*whole line"),
         (lambda x: -jnp.sign(x), "drift jumps"),
     ],

@@ -147,3 +147,20 @@ def test_rounding_in_large_values_is_not_taken_for_another_mode(case):
     result = sample(model, 1.0, constraints=constraints)
     draws, size = np.asarray(result.draws, float), result.summary()["ess_bulk"][0]
     assert abs(draws.mean() - mean) < 4 * sd / size**0.5
+
+
+def diffuse(drift, start, **options):
+    return pdjax.cis(drift, lambda x: 1.0, start, 1.0, key=KEY, particles=500, **options)
+
+
+@pytest.mark.parametrize(
+    "drift, start, cause",
+    [
+        (lambda x: 0 * x, EPOCH + 20, "steps are that coarse"),
+        (lambda x: jnp.sum(jnp.asarray(TIMES[:1]) - EPOCH) - x, 0.0, "cancel"),
+    ],
+    ids=["start", "drift"],
+)
+def test_cis_refuses_what_float32_cannot_hold(drift, start, cause):
+    with pytest.raises(pdjax.SamplingError, match=f"float32 moves the law of x .*{cause}"):
+        diffuse(drift, start)

@@ -141,5 +141,6 @@ def test_the_demo_in_its_own_process(tmp_path):
     assert len(means) == 2
     assert abs(means[0] - means[1]) < 0.0006  # a tenth of the posterior's sd
     assert printed.count("; certified, 0 violations") == 2
+    assert printed.count("set up on ") == printed.count(", and ran on ") == 2
     assert (tmp_path / "results/demo/posterior.png").exists()
     assert any(path.is_file() for path in (tmp_path / "home").rglob("*"))

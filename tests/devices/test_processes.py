@@ -11,7 +11,9 @@ import time
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
+
+import pdjax
 
 pytestmark = pytest.mark.slow
 HERE = pathlib.Path(__file__).resolve().parent
@@ -71,9 +73,27 @@ SAMPLERS = {"chains": {}, "particles": {}, "diffusion": {}}
 
 
 def test_four_devices_with_counts_that_do_not_divide():
-    (found,) = findings({"passes": {}} | SAMPLERS, devices=4)
-    assert found["passes"]["same"]
+    (found,) = findings({"passes": {}, "shares": {}} | SAMPLERS, devices=4)
+    assert found["passes"]["same"] and found["shares"] == [1024 // 4]
     check_samplers(found)
+
+
+def test_small_loops_leave_the_accelerator_unless_it_is_asked_for():
+    (found,) = findings({"placed": {}}, devices=2)
+    for name, run in found["placed"].items():
+        loop = "cpu:1" if name.startswith("few") else "cpu:0"
+        assert run["places"] == ["cpu:0", loop, loop]
+        assert near(run["mean"], special.digamma(8) - np.log(2), 0.05)
+
+
+@pytest.mark.parametrize("hosts", [1, 2])
+def test_sigterm_to_one_host_leaves_a_last_checkpoint(hosts, tmp_path):
+    path = tmp_path / "run.pdjax"
+    with launched({"terminated": {"path": str(path)}}, devices=1, hosts=hosts) as processes:
+        for process in processes:
+            process.communicate(timeout=PATIENCE)
+    result = pdjax.load(path)
+    assert result.diagnostics.stopped == "interrupt" and result.draws.shape[1] > 50
 
 
 def test_two_hosts_share_one_run():

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import json
+import signal
 import sys
 
 import jax
@@ -10,8 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 import pdjax
+from pdjax.core import devices
 from pdjax.geometry.expansion import expansion
 from pdjax.geometry.preconditioner import Preconditioner
+from pdjax.mcmc.run import ChainRun
 from pdjax.subsampling.envelope import ladder
 from pdjax.subsampling.row_bounds import bound_rows
 from pdjax.targets.posterior import prepare
@@ -107,6 +110,47 @@ def diffusion():
         "density": np.array(result.density(jnp.zeros(1)), float).tolist(),
         "distinct": len(np.unique(result.positions)),
     }
+
+
+def shares():
+    result = pdjax.scale(lambda t: 8 * t - 2 * jnp.exp(t), 0.0, key=jax.random.key(KEY), time=20.0)
+    held = result._run.state.population.state.position, *result.record.entries[-1][:2]
+    return sorted({len(shard.data) for array in held for shard in array.addressable_shards})
+
+
+def placed():
+    """The first device poses as an accelerator, and the second as its host's CPU."""
+    gpu, cpu = jax.devices()
+    devices.is_accelerator, devices._cpu = lambda device: device == gpu, lambda: cpu
+    model, key, found = counts_model(2000), jax.random.key(KEY), {}
+    with devices.using([gpu]):
+        for name, call, options in [
+            ("few chains", pdjax.sample, {}),
+            ("many chains", pdjax.sample, {"chains": 4096, "draws": 50}),
+            ("asked", pdjax.sample, {"device": gpu}),
+            ("few particles", pdjax.scale, {"particles": 128}),
+            ("many particles", pdjax.scale, {}),
+        ]:
+            result = call(model, 0.0, key=key, **options)
+            row, where = result.summary().row("x"), result.diagnostics
+            held = result._run.chains.groups if call is pdjax.sample else result._run.state
+            (device,) = jax.tree.leaves(held)[0].devices()
+            places = [where.setup_device, where.loop_device, devices.names((device,))]
+            found[name] = {"places": places, "mean": [float(row["mean"]), float(row["mcse"])]}
+    return found
+
+
+def terminated(path):
+    advanced = ChainRun.advanced
+
+    def signalled(run, length):
+        if jax.process_index() == jax.process_count() - 1 and run.length > 50:
+            signal.raise_signal(signal.SIGTERM)
+        return advanced(run, length)
+
+    ChainRun.advanced = signalled
+    options = {"draws": 10**7, "checkpoint": path, "checkpoint_every": 10**6}
+    pdjax.sample(counts_model(2000), 0.0, key=jax.random.key(KEY), **options)
 
 
 def other_keys():

@@ -103,12 +103,12 @@ class TestOneDimension:
     @pytest.mark.parametrize(
         ("model", "words"),
         [
-            ({"jump": -0.5}, r"near x = \[0\.(4|39).*drift jumps"),
+            ({"jump": -0.5}, r"near x\[0\] = 0\.(4|39).*drift jumps"),
             ({"jump": 0.005}, "drift jumps"),
-            ({"kink": 0.1}, r"near x = \[0\.(4|39).*kink"),
+            ({"kink": 0.1}, r"near x\[0\] = 0\.(4|39).*kink"),
             ({"noise": 0}, "singular"),
-            ({"edge": -1}, r"near x = \[-.*NaN"),
-            ({"slope": np.nan}, r"near x = \[0\.0\].*NaN"),
+            ({"edge": -1}, r"near x\[0\] = -.*NaN"),
+            ({"slope": np.nan}, r"near x\[0\] = 0:.*NaN"),
         ],
     )
     def test_bad_models_are_refused(self, model, words):

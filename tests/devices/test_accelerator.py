@@ -1,0 +1,174 @@
+"""The programs that an accelerator runs, tried on a CPU that poses as one."""
+
+import collections
+import contextlib
+import itertools
+import types
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import pdjax
+from pdjax.core import devices
+from pdjax.mcmc import family, group, plan
+from pdjax.qsmc import particles
+from pdjax.runs import driver
+from tests.mcmc.conftest import agrees  # noqa: F401
+from tests.mcmc.test_exactness import GRID, MODEL, slow, truth
+from tests.qsmc.conftest import skewed  # noqa: F401
+from tests.runs import cases
+
+KEY = jax.random.key(0)
+
+
+@pytest.fixture(autouse=True)
+def accelerator(monkeypatch):
+    monkeypatch.setattr(devices, "is_accelerator", lambda device: True)
+
+
+def run(**options):
+    options = {"chains": 64, "draws": 300, "device": jax.devices()[0]} | options
+    return pdjax.sample(MODEL, jnp.zeros(2), key=KEY, **options)
+
+
+@pytest.fixture
+def traffic(monkeypatch, capfd):
+    """Counts what a call uploads, downloads and dispatches. With frozen clocks, counts repeat."""
+    counts = collections.Counter()
+
+    def spy(owner, name, count):
+        function = getattr(owner, name)
+
+        def counted(*args, **options):
+            counts.update(count(*args))
+            return function(*args, **options)
+
+        monkeypatch.setattr(owner, name, counted)
+
+    def download(tree=None, *_):
+        held = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
+        held = [leaf for leaf in held if not isinstance(leaf, jax.core.Tracer)]
+        return {"downloads": len(held), "numbers": sum(leaf.size for leaf in held)}
+
+    # A CPU's arrays are read in place, so JAX's own guard sees only the uploads.
+    for owner, name in [(np, "asarray"), (np, "array"), (jax, "device_get")]:
+        spy(owner, name, download)
+    spy(group.Group, "_call", lambda *_: ["dispatches"])
+    spy(particles, "recorded_step", lambda *_: ["dispatches"])
+    for module in (group, driver):
+        monkeypatch.setattr(module, "time", types.SimpleNamespace(monotonic=lambda: 0.0))
+
+    def measure(work):
+        work()
+        counts.clear()
+        capfd.readouterr()
+        with contextlib.ExitStack() as stack:
+            # For every thread, since the groups of chains have their own.
+            jax.config.update("jax_transfer_guard_host_to_device", "log_explicit")
+            stack.callback(jax.config.update, "jax_transfer_guard_host_to_device", None)
+            work()
+        return dict(counts, uploads=capfd.readouterr().err.count("host-to-device transfer"))
+
+    return measure
+
+
+def test_the_count_sees_each_kind_of_transfer(traffic):
+    found = traffic(lambda: np.asarray(jax.device_put(np.ones(7, np.float32))))
+    assert found == {"uploads": 1, "downloads": 1, "numbers": 7}
+
+
+def test_traffic_does_not_grow_with_the_chains(traffic):
+    def measured(chains):
+        start = cases.sample(chains=chains, draws=20, warmup=20, device=jax.devices()[0])
+        return traffic(lambda: start.extend(40))
+
+    few, many = measured(512), measured(8192)
+    assert few == many and 0 < many["dispatches"] < 5 and many["uploads"] > 0
+
+
+def test_traffic_does_not_grow_with_the_particles(traffic):
+    def measured(size):
+        start = cases.scale(particles=size, time=20, spacing=1, device=jax.devices()[0])
+        return traffic(lambda: start.extend(4).expectation(lambda p: p["rate"]))
+
+    few, many = measured(2**11), measured(2**14)
+    assert few["dispatches"] == many["dispatches"] == 4
+    assert all(0 < many[name] <= few[name] for name in few)
+
+
+QUICK = [("boomerang", "cv2"), ("zigzag", "cv"), ("bps", "full")]
+PAIRS = itertools.product(family.NAMED, ["full", "cv", "cv2"])
+
+
+@pytest.mark.parametrize("method, estimator", [p if p in QUICK else slow(*p) for p in PAIRS])
+def test_chains_in_lockstep_agree_with_quadrature(method, estimator, agrees):  # noqa: F811
+    result = run(method=method, estimator=estimator)
+    assert isinstance(result._parts[0], jax.Array) and len(result._run.chains.groups) == 1
+    assert result.diagnostics.certified and agrees(result.draws, truth, *GRID)
+
+
+def test_lanes_outside_the_balls_are_waited_for(agrees, monkeypatch):  # noqa: F811
+    monkeypatch.setattr(plan, "ladder", lambda size: np.linspace(0.8, 1.2, 5))
+    result = run(method="boomerang", estimator="cv2")
+    assert result.diagnostics.steps_outside > 10_000 and agrees(result.draws, truth, *GRID)
+
+
+def test_a_run_with_paths_is_saved_and_resumed(tmp_path):
+    options = {"chains": 8, "keep_path": True, "device": jax.devices()[0]}
+    cases.sample(draws=100, **options).save(tmp_path / "run")
+    loaded = pdjax.load(tmp_path / "run", cases.counts_model(), device=jax.devices()[0])
+    whole, resumed = cases.sample(draws=400, **options), loaded.extend(300)
+    cases.assert_same_run(resumed, whole)
+    cases.assert_right(whole)
+    assert len(resumed.paths) == 8
+
+
+def test_the_summary_of_many_chains_has_the_moments_of_them_all():
+    result = cases.sample(chains=8192, draws=200, warmup=20, device=jax.devices()[0])
+    row, draws = result.summary().row("rate"), np.asarray(result.draws["rate"], float)
+    np.testing.assert_allclose([row["mean"], row["sd"]], [draws.mean(), draws.std()], rtol=1e-5)
+    assert 0.5 < row["ess_bulk"] / draws.size < 2
+    cases.assert_right(result)
+
+
+@pytest.mark.parametrize("weights", ["signed", slow("positive")])
+def test_particles_agree_with_quadrature(weights, skewed):  # noqa: F811
+    options = {"weights": weights, "device": jax.devices()[0]}
+    result = pdjax.scale(skewed.model, jnp.zeros(2), key=KEY, **options)
+    assert isinstance(result.record.entries[0].position, jax.Array)
+    assert skewed.errors(result).max() < 4
+
+
+def test_memory_is_the_devices_own(monkeypatch):
+    small = types.SimpleNamespace(platform="gpu", id=0, memory_stats=lambda: {"bytes_limit": 2**30})
+    with monkeypatch.context() as patch:
+        patch.setattr(devices, "local", lambda: (small,))
+        assert devices.memory_limit() == 2**28
+        with pytest.raises(ValueError, match="gpu:0"):
+            devices.fits_in_memory("This", 2**29, "")
+    monkeypatch.setattr(devices, "memory_limit", lambda: 2**24)
+    with pytest.raises(ValueError, match="100,000 chains.*fewer draws"):
+        run(chains=100_000)
+    with pytest.raises(ValueError, match="Moving 1,000,000 particles.*fewer"):
+        cases.scale(particles=10**6, time=1)
+
+
+@pytest.mark.parametrize(
+    "device, error, message",
+    [
+        ("tpu", ValueError, "JAX sees only"),
+        ("card", ValueError, "device"),
+        (0, TypeError, "a JAX device"),
+        ([], TypeError, "a JAX device"),
+        (jax.devices()[:1] * 2, ValueError, "distinct"),
+    ],
+)
+def test_a_bad_device_is_refused(device, error, message):
+    def diffuse(device):
+        return pdjax.cis(jnp.sin, lambda x: 1.0, 0.0, 1, key=KEY, device=device)
+
+    for call in (cases.sample, cases.scale, diffuse):
+        with pytest.raises(error, match=message):
+            call(device=device)

@@ -1,0 +1,67 @@
+"""Heavy rows and narrow features, which `scale` must get right or refuse quickly."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import special
+
+import pdjax
+
+KEY = jax.random.key(0)
+slow = pytest.mark.slow
+
+
+def step(slope):
+    return lambda t: -(t**2) / 2 + jax.nn.sigmoid(slope * (t - 1))
+
+
+def corner(width):
+    return lambda t: -(t**2) / 2 - jnp.sqrt((t - 1) ** 2 + width**2)
+
+
+def assert_mean(result, grid, log_density, f=lambda t: t):
+    value, error = result.expectation(f)
+    mass = special.softmax(log_density)
+    mean = mass @ grid
+    assert abs(value - mean) < 4 * error < np.sqrt(mass @ (grid - mean) ** 2) / 2
+
+
+@pytest.mark.parametrize(
+    "log_density, message",
+    [
+        (step(1e9), "jumps|narrow"),
+        (step(300), "narrow.*times the usual cost.*`sample`"),
+        pytest.param(corner(1e-3), "narrow.*times the usual cost", marks=slow),
+    ],
+)
+def test_a_feature_too_narrow_for_the_events_is_refused(log_density, message):
+    with pytest.raises(pdjax.SamplingError, match=f"near x = (1|0.9).*({message})"):
+        pdjax.scale(log_density, 0.0, key=KEY)
+
+
+@slow
+@pytest.mark.parametrize("log_density", [step(10), corner(0.1)])
+def test_a_wider_one_is_sampled(log_density):
+    grid = np.linspace(-8, 8, 16001)
+    assert_mean(pdjax.scale(log_density, 0.0, key=KEY), grid, np.float64(log_density(grid)))
+
+
+@slow
+def test_heavy_rows_are_kept_exact():
+    rng, rare = np.random.default_rng(0), np.arange(100_000) < 10
+    x = rng.normal(size=len(rare))
+    y = rng.poisson(np.exp(-2 + 0.3 * x)) * ~rare
+
+    def log_likelihood(theta, row):
+        eta = theta[0] + theta[1] * row["x"] + theta[2] * row["rare"]
+        return row["y"] * eta - jnp.exp(eta)
+
+    data = {"x": x, "y": y, "rare": 1.0 * rare}
+    model = pdjax.Model(lambda theta: -jnp.sum(theta**2) / 12.5, log_likelihood, data)
+    result = pdjax.scale(model, jnp.zeros(3), key=KEY)
+    # The other two are known so well that they can be fixed at their means.
+    level, slope, _ = result.summary()["mean"]
+    grid, exposure = np.linspace(-15, 5, 2001), np.exp(level + slope * x[rare]).sum()
+    assert_mean(result, grid, -(grid**2) / 12.5 - exposure * np.exp(grid), lambda theta: theta[2])
+    assert result.diagnostics.rows_read < 1000 * result.diagnostics.events
