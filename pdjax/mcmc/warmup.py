@@ -191,9 +191,9 @@ class WarmUp:
             if first:  # the first part may compile, and starts far out
                 counts += found.counts
                 reason = cost(plan, counts, count := (end - ends[1]) * chains.number)
-                before, left = left, seconds / (end - first) * (total - done - end + self.draws)
+                left = seconds / (end - first) * (total - done - end + self.draws)
                 self._check_rows(counts["rows_read"] / count if count >= 24 else 0, reason)
-                self.watch.forecast(min(before, left) if before < math.inf else 0, reason)
+                self.watch.forecast(left, seconds, reason)
         return chains, np.concatenate(parts, axis=1, dtype=np.float64)[:, length // 5 :]
 
     def _check_rows(self, rows_read: float, reason: str) -> None:

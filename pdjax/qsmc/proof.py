@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pdjax.bounds import Uncertifiable
-from pdjax.core.errors import warn
+from pdjax.core.errors import SamplingError, warn
 from pdjax.geometry.preconditioner import Geometry
 from pdjax.qsmc.options import Options
 from pdjax.qsmc.smoothness import may_be_narrow, refuse_roughness
@@ -103,12 +103,17 @@ def _curvatures(geometry: Geometry, proof: Proof, rung: int) -> dict[str, float]
     return found
 
 
-def smoothness(
+def search_bulk(
     posterior: Posterior, geometry: Geometry, options: Options, proof: Proof
-) -> tuple[bool, str]:
-    """Whether the bulk is proved smooth, and a note. A kink or a jump that is found is refused."""
-    if doubtful := _curvatures(geometry, proof, _checked_rung(geometry)):
-        refuse_roughness(posterior, geometry, options, 3.0 if geometry.gaussian else 30.0, doubtful)
+) -> SamplingError | None:
+    """`refuse_roughness`, for the parts that the proof leaves in doubt."""
+    widest = 3.0 if geometry.gaussian else 30.0
+    parts = _curvatures(geometry, proof, _checked_rung(geometry))
+    return refuse_roughness(posterior, geometry, options, widest, parts)
+
+
+def smoothness(geometry: Geometry, proof: Proof) -> tuple[bool, str]:
+    """Whether the bulk is proved smooth, and a note."""
     kink = np.inf if proof.total is None else proof.total.kink[_BULK]
     if kink == 0 and not proof.switches[_BULK]:
         radius = smooth_radii(geometry, proof)[0]

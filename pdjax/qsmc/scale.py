@@ -198,6 +198,8 @@ def scale(
                 watch.progress.update("tuning", None, watch.left)
                 with devices.using(where.loop):
                     boost, gap, steady = once(tuned, kernel, first)
+                if not steady and kernel.setup.narrow is not None:
+                    raise kernel.setup.narrow
                 if not steady and options.weights == "auto" and kernel.setup.can_layer:
                     kernel = once(_with_layers, kernel, options.estimator)
                     with devices.using(where.loop):

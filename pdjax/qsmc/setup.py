@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pdjax.core.errors import warn
+from pdjax.core.errors import SamplingError, warn
 from pdjax.geometry.derivatives import check_derivatives
 from pdjax.geometry.expansion import Expansion, expansion
 from pdjax.geometry.preconditioner import Geometry
 from pdjax.qsmc.move import Rates, Scheme
 from pdjax.qsmc.options import Options
-from pdjax.qsmc.proof import Proof, prove, rises_enough, smooth_radii, smoothness
+from pdjax.qsmc.proof import Proof, prove, rises_enough, search_bulk, smooth_radii, smoothness
 from pdjax.subsampling import build
 from pdjax.subsampling.laplacian import Laplacian, killing_rate
 from pdjax.subsampling.laplacian_bounds import RowLimits, noise_limits
@@ -44,6 +44,7 @@ class Variant(NamedTuple):
     notes: tuple[str, ...]
     proved_radius: float  # within which the density is proved smooth
     checked_radius: float  # within which it is proved so, or was searched
+    narrow: SamplingError | None  # to raise if the signs do not hold
 
 
 def _operator_and_proposal(
@@ -174,7 +175,8 @@ def set_up(posterior: Posterior, geometry: Geometry, options: Options) -> Varian
     proof = prove(posterior, geometry, named, name != "full" and not options.uniform_rows)
     if proof.obstacle:
         check_derivatives(posterior, geometry.bulk, 2)
-    smooth, note = smoothness(posterior, geometry, options, proof)
+    narrow = search_bulk(posterior, geometry, options, proof)
+    smooth, note = smoothness(geometry, proof)
     can_layer = smooth and proof.total is not None
     if positive and not can_layer:
         raise ValueError(
@@ -230,6 +232,6 @@ def set_up(posterior: Posterior, geometry: Geometry, options: Options) -> Varian
     rates = Rates._make([*numbers, _given_rate(options.rate, posterior), row_limits])
     certified = smooth and (light_tails or not risky)
     can_layer &= scheme.killed and proposal != "student"
-    found = certified, can_layer, (*notes,), *smooth_radii(geometry, proof)
+    found = certified, can_layer, (*notes,), *smooth_radii(geometry, proof), narrow
     estimator, rates = jax.device_put((estimator, rates))
     return Variant(scheme, estimator, rates, request, options, *found)

@@ -6,6 +6,7 @@ with the chord's length. Halving toward the worse half leaves only what does not
 that vanishes late marks a smooth feature that is too narrow for the events to see.
 """
 
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -27,7 +28,8 @@ _HALVINGS = 24
 _LEAST_KINK = 3e-3  # in the slope, per standard deviation
 _LEAST_JUMP = 1e-2
 _NARROW = 0.03  # standard deviations: the events see any feature that is wider
-_GENTLE = 200.0  # the event rate that a narrow feature may need
+# Event rates that a narrow feature needs: to be noted, and to be refused without a pilot run.
+_GENTLE, _STEEP = 100.0, 400.0
 _NEGLIGIBLE = 30.0  # with d added: a rise of the potential beyond which no particle goes
 _JUDGED = 64
 _KINDS = [Status.OK, Status.NOT_SMOOTH, Status.DISCONTINUOUS, Status.OUTSIDE_SUPPORT]
@@ -109,7 +111,7 @@ def _findings(
         points, kinds, unseen = jax.device_get(found)
         pulse.beat()
         # What a proof rules out can only be rounding.
-        rates = np.where(unseen * share <= 4 * parts[name], unseen / 2, 0)
+        rates = np.where(unseen * share <= 4 * parts[name], unseen, 0)
         kinds = kinds * (parts[name] == np.inf)
         return [part[(kinds > 0) | (rates > _GENTLE)] for part in (points, kinds, rates)]
 
@@ -118,14 +120,16 @@ def _findings(
             yield search("prior", potential.prior, 1, chords(_AT_ONCE))
     if "rows" in parts and rows is not None:
         # A row's slope is of order n^(-1/2), and so is a kink that matters.
-        for first in range(0, max(2 * _CHORDS, 2 * rows.count), _CHORDS):
-            some = rows.take(np.arange(first, first + _CHORDS) % rows.count)
-            yield search("rows", potential.row, rows.count**-0.5, chords(_CHORDS), some)
+        # One extreme row can make a feature by itself, so those get many chords each.
+        firsts = range(0, max(2 * _CHORDS, 2 * rows.count), _CHORDS)
+        every = (np.arange(first, first + _CHORDS) % rows.count for first in firsts)
+        for index in itertools.chain(every, [np.resize(posterior.extreme_rows or [0], _CHORDS)]):
+            yield search("rows", potential.row, rows.count**-0.5, chords(_CHORDS), rows.take(index))
 
 
 def may_be_narrow(bend: float, third: float) -> bool:
     """Whether bounds on the second and third derivatives leave room for a narrow feature."""
-    return min(bend, third * _NARROW) > 2 * _GENTLE
+    return min(bend, third * _NARROW) > _GENTLE
 
 
 def _rate_allowed(posterior: Posterior, options: Options, free: np.ndarray) -> float:
@@ -139,9 +143,10 @@ def _rate_allowed(posterior: Posterior, options: Options, free: np.ndarray) -> f
 
 def refuse_roughness(
     posterior: Posterior, geometry: Geometry, options: Options, widest: float, parts: Any
-) -> None:
+) -> SamplingError | None:
     """Raise `SamplingError` for a kink, a jump or a narrow feature where there is mass.
 
+    For a milder feature the error is returned, to be raised if a pilot run cannot cope with it.
     `parts` maps the "prior" or the "rows" to a proved bound on their curvature, which is infinite
     unless they are smooth. The search reaches about `widest` standard deviations along each axis.
     """
@@ -153,24 +158,28 @@ def refuse_roughness(
         kept = [part[nearest] for part in kept]
     points, kinds, rates = kept
     if len(points) == 0:
-        return
+        return None
     free = bulk.to_free(np.concatenate([np.zeros((1, size)), points]))
     values, free = posterior.values(free), free[1:]
     rises = np.where(np.isfinite(values[1:]), values[1:] - values[0], np.inf)
     worst = np.argmin(broken := np.where(kinds > 0, rises, np.inf))
     if broken[worst] < _NEGLIGIBLE + size:
-        cause = explain(_KINDS[kinds[worst]])
+        cause, mild = explain(_KINDS[kinds[worst]]), False
     else:
         felt = np.minimum(rates, 1e30) * np.exp(-np.maximum(rises - (size - 1), 0)) * (kinds == 0)
         needed = float(f"{rates[worst := np.argmax(felt)] / unit:.1g}")
         if felt[worst] <= _GENTLE or needed <= _rate_allowed(posterior, options, free[worst]):
-            return
+            return None
+        mild = felt[worst] <= _STEEP
         cause = (
             f"the density has a feature there so narrow that each particle would need about "
             f"{needed:g} events in a unit of time to see it, or {1e5 * needed * unit:.0e} in a run "
-            f"of the default size, which is {needed * unit / 5:.0e} times the usual cost. With "
-            f"fewer the result would be biased. Widen the feature, use `sample`, or pass "
+            f"of the default size, which is {needed * unit / 5:,g} times the usual cost. With "
+            f"fewer the result could be biased. Widen the feature, use `sample`, or pass "
             f"rate={needed:g} or more"
         )
     near = blame(posterior, free[worst], bulk).place
-    raise SamplingError(f"`scale` cannot be used near {near}: {cause}.")
+    error = SamplingError(f"`scale` cannot be used near {near}: {cause}.")
+    if not mild:
+        raise error
+    return error

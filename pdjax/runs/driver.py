@@ -105,9 +105,8 @@ def _batches(run: Any, length: int, watch: Limits) -> Iterator[tuple[Run, str | 
         if target is not None and run.length in (look, end):
             reached = run.result(limits.RUNNING)._least_ess() / target
         if not compiles:
-            # One batch may hold a compilation, so the lesser of two estimates is taken.
-            before, left = left, each * min(end - run.length, run.length / (reached or 1e-9))
-            watch.forecast(min(before, left) if before < math.inf else 0, run.cost())
+            left = each * min(end - run.length, run.length / (reached or 1e-9))
+            watch.forecast(left, each * count, run.cost())
         ended = limits.REACHED if reached >= 1 else limits.FINISHED if run.length == end else None
         yield run, ended
     watch.progress.update("sampling", 1)

@@ -15,7 +15,7 @@ from pdjax.runs.storage import archive
 
 FINISHED, REACHED, TIMED_OUT = "finished", "target_ess", "time_limit"
 INTERRUPTED, RUNNING, FAILED = "interrupt", "checkpoint", "error"
-_SLOW = 600.0  # seconds
+_SLOW, _TELLING = 600.0, 0.3  # seconds
 
 
 class TimeUp(BaseException):
@@ -35,7 +35,7 @@ class Limits:
     ) -> None:
         self.progress, self.terminated, self._forecast = Progress(progress), False, False
         self.target_ess, self.deadline, self.path = None, math.inf, None
-        self._saved, self._saving = time.monotonic(), 0.0
+        self._saved, self._saving, self._estimates = time.monotonic(), 0.0, [0.0] * 3
         if target_ess is not None:
             self.target_ess = checks.positive_number("target_ess", target_ess)
         if time_limit is not None:
@@ -68,8 +68,14 @@ class Limits:
         if self.deadline < math.inf and hosts.agreed(self.left < -grace):
             raise TimeUp
 
-    def forecast(self, seconds: float, reason: str) -> None:
-        """Warn, once, of a long wait that the user has made no provision for."""
+    def forecast(self, left: float, measured: float, reason: str) -> None:
+        """Warn, once, of a long wait that the user has made no provision for.
+
+        `left` is scaled up from work that took `measured` seconds. Short work is mostly overhead,
+        and any one piece may hold a compilation, so the least of three long ones is taken.
+        """
+        self._estimates = [*self._estimates[1:], left if measured >= _TELLING else 0]
+        seconds = min(self._estimates)
         if seconds > _SLOW and not (self._forecast or self.may_stop or self.path):
             self._forecast = True
             warn(

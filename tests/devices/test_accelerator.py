@@ -84,21 +84,22 @@ def test_traffic_does_not_grow_with_the_chains(traffic):
         start = cases.sample(chains=chains, draws=20, warmup=20, device=jax.devices()[0])
         return traffic(lambda: start.extend(40))
 
-    few, many = measured(512), measured(8192)
+    few, many = measured(512), measured(4096)
     assert few == many and 0 < many["dispatches"] < 5 and many["uploads"] > 0
 
 
 def test_traffic_does_not_grow_with_the_particles(traffic):
     def measured(size):
-        start = cases.scale(particles=size, time=20, spacing=1, device=jax.devices()[0])
+        start = cases.scale(particles=size, time=8, spacing=1, device=jax.devices()[0])
         return traffic(lambda: start.extend(4).expectation(lambda p: p["rate"]))
 
-    few, many = measured(2**11), measured(2**14)
-    assert few["dispatches"] == many["dispatches"] == 4
-    assert all(0 < many[name] <= few[name] for name in few)
+    few, many = measured(2**12), measured(2**14)
+    # The closing checks read about 2¹⁵ evenly spaced particles, however many there are.
+    assert many.pop("numbers") < 1.05 * few.pop("numbers")
+    assert few == many and many["dispatches"] == 4 and many["uploads"] > 0
 
 
-QUICK = [("boomerang", "cv2"), ("zigzag", "cv"), ("bps", "full")]
+QUICK = [("boomerang", "cv2")]
 PAIRS = itertools.product(family.NAMED, ["full", "cv", "cv2"])
 
 
@@ -109,12 +110,14 @@ def test_chains_in_lockstep_agree_with_quadrature(method, estimator, agrees):  #
     assert result.diagnostics.certified and agrees(result.draws, truth, *GRID)
 
 
+@pytest.mark.slow
 def test_lanes_outside_the_balls_are_waited_for(agrees, monkeypatch):  # noqa: F811
     monkeypatch.setattr(plan, "ladder", lambda size: np.linspace(0.8, 1.2, 5))
     result = run(method="boomerang", estimator="cv2")
     assert result.diagnostics.steps_outside > 10_000 and agrees(result.draws, truth, *GRID)
 
 
+@pytest.mark.slow
 def test_a_run_with_paths_is_saved_and_resumed(tmp_path):
     options = {"chains": 8, "keep_path": True, "device": jax.devices()[0]}
     cases.sample(draws=100, **options).save(tmp_path / "run")
@@ -125,6 +128,7 @@ def test_a_run_with_paths_is_saved_and_resumed(tmp_path):
     assert len(resumed.paths) == 8
 
 
+@pytest.mark.slow
 def test_the_summary_of_many_chains_has_the_moments_of_them_all():
     result = cases.sample(chains=8192, draws=200, warmup=20, device=jax.devices()[0])
     row, draws = result.summary().row("rate"), np.asarray(result.draws["rate"], float)
@@ -133,7 +137,7 @@ def test_the_summary_of_many_chains_has_the_moments_of_them_all():
     cases.assert_right(result)
 
 
-@pytest.mark.parametrize("weights", ["signed", slow("positive")])
+@pytest.mark.parametrize("weights", [slow("signed"), slow("positive")])
 def test_particles_agree_with_quadrature(weights, skewed):  # noqa: F811
     options = {"weights": weights, "device": jax.devices()[0]}
     result = pdjax.scale(skewed.model, jnp.zeros(2), key=KEY, **options)

@@ -58,7 +58,7 @@ PAIRS = [
 
 @pytest.mark.parametrize("method, estimator", PAIRS)
 def test_agrees_with_quadrature(method, estimator, agrees):
-    result = run(method=method, estimator=estimator, draws=5000)
+    result = run(method=method, estimator=estimator, draws=10_000)
     found = result.diagnostics
     assert (found.method, found.estimator) == (method, estimator)
     assert found.certified and found.violations == 0 and 0 < found.events < found.proposals

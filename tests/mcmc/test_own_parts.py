@@ -35,7 +35,7 @@ class Curvature(RateBound):
     def __call__(self, sampler, position, velocity):
         now = velocity @ jax.grad(sampler.potential)(position)
         drift = sampler.preconditioner.push(velocity)
-        return pdjax.pdmp.Bound(jnp.maximum(now, 0) + 1e-3, self.most * drift @ drift)
+        return pdjax.Bound(jnp.maximum(now, 0) + 1e-3, self.most * drift @ drift)
 
 
 def test_a_rate_bound_is_used_and_checked(agrees):

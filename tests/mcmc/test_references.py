@@ -59,3 +59,13 @@ def test_posteriordb(name, shared):
     moments = np.array([[row["mean"], row["sd"]] for row in posterior["reference"].values()])
     assert_close(describe(case.report(result.draws)), *moments.T)
     assert result.diagnostics.certified != has_cholesky
+
+
+@pytest.mark.slow
+def test_sixteen_thousand_chains(shared):
+    reference = shared("reference/flights-7.json")
+    result = pdjax.sample(flights("flights-7"), key=jax.random.key(0), chains=2**14, draws=100)
+    summary = result.summary()
+    np.testing.assert_array_less(abs(summary["mean"] - reference["mean"]) / reference["sd"], 0.05)
+    np.testing.assert_allclose(summary["sd"], reference["sd"], rtol=0.05)
+    assert result.diagnostics.certified and result.draws["time"].shape == (2**14, 100)

@@ -47,6 +47,27 @@ def test_a_wider_one_is_sampled(log_density):
     assert_mean(pdjax.scale(log_density, 0.0, key=KEY), grid, np.float64(log_density(grid)))
 
 
+def leverage(slope):
+    rng = np.random.default_rng(0)
+    x = np.append(rng.normal(size=5000), 1e4)
+    y = np.append(rng.logistic(size=5000) < slope * x[:-1], False)
+    return pdjax.Model(
+        lambda t: -(t**2) / 12.5,
+        lambda t, row: row["y"] * t * row["x"] - jax.nn.softplus(t * row["x"]),
+        {"x": x, "y": 1.0 * y},
+    )
+
+
+@slow
+def test_one_row_of_great_leverage_is_sampled_or_refused():
+    model, grid = leverage(1), np.linspace(-0.02, 0.005, 2501)
+    eta = np.outer(grid, model.data["x"])
+    log_density = np.sum(model.data["y"] * eta - np.logaddexp(0, eta), axis=1) - grid**2 / 12.5
+    assert_mean(pdjax.scale(model, 0.0, key=KEY), grid, log_density)
+    with pytest.raises(pdjax.SamplingError, match="narrow.*times the usual cost"):
+        pdjax.scale(leverage(0), 0.0, key=KEY)
+
+
 @slow
 def test_heavy_rows_are_kept_exact():
     rng, rare = np.random.default_rng(0), np.arange(100_000) < 10

@@ -250,6 +250,16 @@ def test_a_narrow_mode_is_found_or_the_run_is_refused():
 
 
 @slow
+def test_a_million_particles(shared):
+    reference = shared("reference/flights-7.json")
+    result = pdjax.scale(datasets.flights("flights-7"), key=KEY, particles=2**20, time=8)
+    summary = result.summary()
+    np.testing.assert_array_less(abs(summary["mean"] - reference["mean"]) / reference["sd"], 0.05)
+    np.testing.assert_allclose(summary["sd"], reference["sd"], rtol=0.05)
+    assert result.diagnostics.certified and len(result.weights) == 2**20
+
+
+@slow
 @pytest.mark.parametrize("weights", ["auto", "positive"])
 def test_flights(shared, precision, weights):
     reference = shared("reference/flights-7.json")

@@ -12,7 +12,7 @@ import pytest
 
 import pdjax
 from pdjax.mcmc import warmup
-from pdjax.runs import limits
+from pdjax.runs import driver, limits
 from pdjax.runs.progress import Progress
 from tests.runs import cases
 
@@ -75,15 +75,25 @@ def test_progress_shows_the_phase_the_route_and_the_time_left(kind, monkeypatch)
 
 
 @pytest.mark.parametrize(
-    "kind, length, cause", [("sample", 1000, "Each draw takes"), ("scale", 100, "each particle")]
+    "kind, length, cause", [("sample", 100, "Each draw takes"), ("scale", 10, "each particle")]
 )
 def test_a_slow_run_says_why_unless_it_has_a_limit(kind, length, cause, monkeypatch):
     monkeypatch.setattr(limits, "_SLOW", 0.0)
+    monkeypatch.setattr(limits, "_TELLING", 0.0)
+    monkeypatch.setattr(driver, "_BATCH", 0.0)
     options = dict.fromkeys(LENGTH[kind], length)
     with pytest.warns(pdjax.SamplingWarning, match=f"will take about.*{cause}.*time_limit") as said:
         getattr(cases, kind)(**options)
     assert len(said) == 1
     assert getattr(cases, kind)(time_limit=1e6, **options).diagnostics.stopped == "finished"
+
+
+def test_overhead_and_compiling_are_not_scaled_up_into_a_forecast():
+    watch = limits.Limits(None, None, None, 60, False)
+    for left, measured in [(1e5, 0.01)] * 5 + [(1e5, 9), (1e5, 9), (60, 1), (1e4, 1), (1e4, 1)]:
+        watch.forecast(left, measured, "")
+    with pytest.warns(pdjax.SamplingWarning, match="about 20 min"):
+        watch.forecast(1200, 1, "")
 
 
 def test_a_run_that_reads_more_rows_than_the_full_data_says_so(monkeypatch):
