@@ -14,8 +14,8 @@ import numpy as np
 
 import pdjax
 from pdjax import datasets
-from pdjax.core import devices as mesh
-from pdjax.mcmc import lanes
+from pdjax.core import devices
+from pdjax.mcmc.group import Group
 from pdjax.qsmc import kernel as scale_kernel
 
 COUNT = 1024
@@ -36,24 +36,20 @@ def particles(model: Any, width: int) -> tuple[float, float]:
 
 def chains(model: Any) -> float:
     """The useful share of the program that runs chains on an accelerator."""
-    result = pdjax.sample(model, key=jax.random.key(0), chains=COUNT, draws=20, warmup=40)
-    useful, turned, run = [], [], mesh.compiled_across
+    counts, call = [], Group._call
 
-    def counted(devices: Any, program: Any, requests: Any, *shared: Any) -> Any:
-        ran = run(devices, program, requests, *shared)
-        # Axes are (device, lane, round), and each step uses one entry of the lane's block.
-        steps = np.diff(ran.cursor, prepend=np.asarray(requests[2])[..., None])
-        useful.append(steps.sum())
-        turned.append(steps.shape[1] * steps.max(axis=1).sum())
-        return ran
+    def counted(group: Group, outer: bool, draws: int) -> Any:
+        before, found = np.array(group.ran.loop.stream.count), call(group, outer, draws)
+        steps = np.asarray(group.ran.loop.stream.count) - before
+        counts.append([steps.sum(), len(steps) * int(steps.max())])
+        return found
 
-    with (
-        mock.patch.object(mesh, "on_accelerator", lambda: True),
-        mock.patch.object(mesh, "compiled_across", counted),
-        mock.patch.object(lanes, "_DEVICE_BYTES", 2**31),
-    ):
-        result.extend(1000)
-    return sum(useful) / sum(turned)
+    with mock.patch.object(devices, "is_accelerator", lambda device: True):
+        options = {"chains": COUNT, "draws": 20, "device": jax.devices()[0]}
+        result = pdjax.sample(model, key=jax.random.key(0), **options)
+        with mock.patch.object(Group, "_call", counted):
+            result.extend(1000)
+    return np.divide(*np.sum(counts, axis=0))
 
 
 def main() -> None:

@@ -28,16 +28,20 @@ _STEP = 2**20
 _SCALE_ROWS = 10**5
 
 
-def write_rows(folder: pathlib.Path, count: int) -> None:
-    """Simulate the data. A smaller set is the first rows of a larger one."""
-    x = np.lib.format.open_memmap(folder / "x.npy", "w+", np.float32, (count, len(TRUTH)))
-    y = np.lib.format.open_memmap(folder / "y.npy", "w+", np.int8, (count,))
-    for start in range(0, count, _STEP):
-        generator, size = np.random.default_rng(start), min(_STEP, count - start)
+def simulate(x: np.ndarray, y: np.ndarray) -> None:
+    """Fill in the data. A smaller set is the first rows of a larger one."""
+    for start in range(0, len(y), _STEP):
+        generator, size = np.random.default_rng(start), min(_STEP, len(y) - start)
         part = generator.standard_normal((_STEP, len(TRUTH)), np.float32)[:size]
         part[:, 0] = 1
         x[start : start + size] = part
         y[start : start + size] = generator.logistic(size=size) < part @ TRUTH
+
+
+def write_rows(folder: pathlib.Path, count: int) -> None:
+    x = np.lib.format.open_memmap(folder / "x.npy", "w+", np.float32, (count, len(TRUTH)))
+    y = np.lib.format.open_memmap(folder / "y.npy", "w+", np.int8, (count,))
+    simulate(x, y)
     x.flush()
     y.flush()
 

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from scipy import special
 
+from benchmarks import gpu
 from benchmarks.speed import judge, prepare, report
 
 MEAN, SD = np.array([3.0, -200.0]), np.array([1e-3, 10.0])
@@ -52,3 +53,18 @@ def test_publishing_fills_each_marked_part_and_keeps_the_rest(tmp_path, monkeypa
     (tmp_path / "speed.md").write_text(page.format("", "old\n"))
     report.publish(tmp_path, tmp_path)
     assert (tmp_path / "speed.md").read_text() == page.format("\n1\n\n", "\n2\n\n")
+
+
+@pytest.mark.parametrize(
+    "job, value, agrees, said",
+    [
+        ("scale", 1e7, True, "floor missed"),
+        ("scale", 3e7, True, "floor met"),
+        ("scale", 1e9, False, "wrong moments"),
+        ("tall", 30, True, "floor missed"),
+        ("tall", 9, True, "aim met"),
+    ],
+)
+def test_a_gpu_floor_needs_the_right_moments_and_knows_its_direction(job, value, agrees, said):
+    assert gpu.verdict(gpu.JOBS[job], {"value": value, "agrees": agrees}) == said
+    assert sum(job.seconds for job in gpu.JOBS.values()) < 8 * 60

@@ -21,6 +21,11 @@ def take(tree: Any, index: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
+def few(rows: int) -> int:
+    """The width for `where_needed` if each lane reads so many rows, as spare places do too."""
+    return max(1, min(2**10, 2**26 // max(rows, 1)))
+
+
 def where_needed(
     needed: jax.Array, width: int, function: Callable[[jax.Array], Any], otherwise: Any
 ) -> Any:

@@ -235,7 +235,8 @@ class CisResult:
         points = self._problem.start + self._free.run.state.offset
 
         def flat(x: jax.Array) -> Any:
-            value = f(self._shape.unflatten(x))
+            with jax.default_matmul_precision("highest"):
+                value = f(self._shape.unflatten(x))
             value = jnp.asarray(value) if isinstance(value, list) else value
             return jax.tree.map(lambda v: jnp.asarray(v, jnp.result_type(v, x.dtype)), value)
 

@@ -50,7 +50,10 @@ def grouped(plan: Plan, loop: Loop, placement: Placement) -> Chains:
     """The chains along a leading axis, divided among the devices that suit their work."""
     count, cells = len(loop.status), work(plan, plan.sampler.gradient.exact_count)
     step = 500 + cells + plan.sampler.preconditioner.scale.size // 4  # nanoseconds on one core
-    placement = placement.for_loop(small=step * -(-count // devices.cores()) < _ACCELERATOR_STEP)
+    cheap = step * -(-count // devices.cores()) < _ACCELERATOR_STEP
+    # A chain that leaves its balls needs all the rows, and the host may have more room for them.
+    large = (rows := plan.posterior.rows) is not None and rows.size > devices.memory_limit()
+    placement = placement.for_loop(small=cheap or large)
     number = len(placement.loop)
     if not devices.is_accelerator(placement.loop[0]):
         threads = hosts.agreed(_threads()) * len({one.process_index for one in placement.loop})
@@ -78,7 +81,9 @@ def started(plan: Plan, seed: np.random.Generator, whitened: np.ndarray) -> Loop
     return _start(plan.sampler, words, whitened.astype(dtype), horizon)
 
 
-def _on_host(plan: Plan, chains: Chains, draws: int, keep_path: bool, numbers: list[int]) -> Any:
+def _on_host(
+    plan: Plan, chains: Chains, draws: int, keep_path: bool, kept: int | None, numbers: list[int]
+) -> Any:
     stop, wide = threading.Event(), jax.dtypes.canonicalize_dtype(float) == jnp.float64
     own, shared = devices.own(chains.placement.loop), devices.spans_hosts()
 
@@ -87,7 +92,7 @@ def _on_host(plan: Plan, chains: Chains, draws: int, keep_path: bool, numbers: l
         # JAX's precision and device are set for each thread.
         with jax.enable_x64(wide), devices.using([own[place % len(own)]]):
             live = min(size, chains.number - number * size)
-            found = Group(plan, chains.groups[number], live, keep_path).advance(draws, stop)
+            found = Group(plan, chains.groups[number], live, keep_path).advance(draws, stop, kept)
         return Advanced._make([*jax.device_get(found[:2]), *found[2:]]) if shared else found
 
     with concurrent.futures.ThreadPoolExecutor(max(_threads(), len(own))) as pool:
@@ -108,17 +113,22 @@ def _joined(parts: list[Any], count: int) -> Any:
     return (parts[0] if len(parts) == 1 else devices.side_by_side(parts))[:count]
 
 
-def advance(plan: Plan, chains: Chains, draws: int, keep_path: bool = False) -> Advanced:
+def advance(
+    plan: Plan, chains: Chains, draws: int, keep_path: bool = False, kept: int | None = None
+) -> Advanced:
     """Run every chain for `draws` more draws, or until one fails. Each host has a share.
 
-    The paths do not depend on how a run is cut into calls.
+    The paths do not depend on how a run is cut into calls. With `kept`, only so many chains' draws
+    are returned.
     """
     hosts.check_same("their chains", lambda: (chains.groups, draws, plan.sampler.spacing))
-    share = functools.partial(_on_host, plan, chains, draws, keep_path)
+    share = functools.partial(_on_host, plan, chains, draws, keep_path, kept)
     found = hosts.divided(share, [*range(len(chains.groups))])
     groups, parts, counts, paths = zip(*found, strict=True)
     total, after = sum(counts, collections.Counter[str]()), chains._replace(groups=groups)
-    return Advanced(after, _joined([*parts], chains.number), total, sum(paths, []))
+    return Advanced(
+        after, _joined([*parts], min(kept or chains.number, chains.number)), total, sum(paths, [])
+    )
 
 
 def failure(plan: Plan, advanced: Advanced, stage: str) -> SamplingError | None:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pdjax.core import devices
+from pdjax.core import devices, lanes
 from pdjax.core.compiling import compiled
 from pdjax.core.randomness import Stream
 from pdjax.mcmc.flows import flow_of
@@ -130,7 +130,7 @@ class Group:
         cells = work(self.plan, read if rows is None else min(read, rows.chunk_size))
         if sampler.bound.reads_rows and not flow_of(sampler.dynamics).is_narrow(sampler.dynamics):
             cells *= self.plan.posterior.layout.size
-        most = min(self.size, 2**10) if outer else self.size
+        most = min(self.size, lanes.few(read)) if outer else self.size
         return int(np.clip(devices.memory_limit() // (128 * cells), 1, most))
 
     def _draw_block(self) -> None:
@@ -185,8 +185,11 @@ class Group:
             raise error
         self.ran = self.ran._replace(skeleton=Buffer(0 * filled, skeleton.kept))
 
-    def advance(self, draws: int, stop: threading.Event) -> Advanced:
-        """Run every chain for `draws` more, or until one fails or `stop` is set."""
+    def advance(self, draws: int, stop: threading.Event, kept: int | None) -> Advanced:
+        """Run every chain for `draws` more, or until one fails or `stop` is set.
+
+        Only the draws of the first `kept` chains are returned, if that is given.
+        """
         preconditioner, parts = self.plan.sampler.preconditioner, []
         paths: list[Any] = [[] for _ in range(self.live)] if self.ran.skeleton else []
         unmade = np.where(np.arange(self.size) < self.live, 0, self.capacity).astype(np.int32)
@@ -202,10 +205,10 @@ class Group:
                 outer = bool(outside) and not (outer and inside)
             if self.xp is np:
                 # One product for each draw, so that its rounding does not depend on their number.
-                whitened = np.asarray(self.ran.draws.kept)[:, :made, None]
+                whitened = np.asarray(self.ran.draws.kept)[:kept, :made, None]
                 parts.append(preconditioner.to_free(whitened)[:, :, 0].astype(whitened.dtype))
             else:
-                parts.append(_located(preconditioner, self.ran.draws.kept)[:, :made])
+                parts.append(_located(preconditioner, self.ran.draws.kept[:kept])[:, :made])
             if failed or stop.is_set():
                 break
         self.counts.update(failed=failed, unproved=unproved)

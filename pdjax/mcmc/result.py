@@ -58,7 +58,7 @@ class Samples(Result):
         result._file, result.draws = saved, on_device(unpack_tree(saved["draws"]))
         return result
 
-    def _of_chains(self, chains: slice) -> np.ndarray:
+    def _of_chains(self, chains: Any) -> np.ndarray:
         """Some chains' unconstrained draws, on the host."""
         return np.concatenate(jax.device_get([part[chains] for part in self._parts]), axis=1)
 
@@ -73,7 +73,9 @@ class Samples(Result):
         with jax.enable_x64(
             self._parts[0].dtype == np.float64 or jax.config.read("jax_enable_x64")
         ):
-            if isinstance(self._parts[-1], np.ndarray):
+            # Many derived values need the host's batches, and its check of memory.
+            wide = self._run.posterior.reported_size > 2 * self._shape[2]
+            if wide or isinstance(self._parts[-1], np.ndarray):
                 return self._run.posterior.report(self._free)
             if "report" not in self._run.memo:
                 each = jax.vmap(jax.vmap(self._run.posterior.report_one))
@@ -90,13 +92,13 @@ class Samples(Result):
     def summary(self) -> Summary:
         """Mean, sd, 5% and 95% quantiles, the mean's Monte Carlo error, ESS and R-hat.
 
-        With very many chains, evenly spaced ones that hold about a million draws stand for the
+        With very many chains, some that hold about a million draws stand for the
         rest, in every column but the mean and the sd.
         """
         (chains, count, _), leaves = self._shape, jax.tree.leaves(self.draws)
         names = element_names(jax.tree.map(lambda leaf: np.empty(leaf.shape[2:], bool), self.draws))
         some = convergence.some_chains(chains, count)
-        if some.step == 1:
+        if isinstance(some, slice):
             return Summary(names, convergence.describe(_columns(leaves)))
         found = convergence.describe(_columns([leaf[some] for leaf in leaves]), chains)
         first, offset, spread = np.hstack([_moments(leaf) for leaf in leaves], dtype=np.float64)

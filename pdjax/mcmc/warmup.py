@@ -127,10 +127,10 @@ def _last(plan: Plan, chains: Chains) -> np.ndarray:
 
 def _piloted(plan: Plan, chains: Chains, draws: int) -> tuple[Advanced, float]:
     """`advance`, with the pilot's draws alone, and the seconds that it took."""
-    began, found = time.monotonic(), advance(plan, chains, draws)
+    began, found = time.monotonic(), advance(plan, chains, draws, kept=_PILOT)
     if error := failure(plan, found, "in warm-up"):
         raise error
-    return found._replace(draws=np.array(found.draws[:_PILOT])), time.monotonic() - began
+    return found._replace(draws=np.array(found.draws)), time.monotonic() - began
 
 
 @dataclasses.dataclass

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from pdjax.core import checks, devices
+from pdjax.core.lanes import few
 from pdjax.geometry.expansion import has_hessian
 from pdjax.geometry.mode import DENSE_LIMIT, laplace
 from pdjax.geometry.preconditioner import Geometry
@@ -140,7 +141,8 @@ class ScaleKernel:
     @property
     def _arrays(self) -> tuple[Laplacian, Rates]:
         # Few particles are ever beyond reach, so a CPU serves them one by one.
-        width = min(self._lanes(self.posterior.row_count), 2**10) if devices.on_accelerator() else 1
+        count = self.posterior.row_count
+        width = min(self._lanes(count), few(count)) if devices.on_accelerator() else 1
         return self.setup.estimator.replace(width=width), self.setup.rates
 
     @functools.cached_property

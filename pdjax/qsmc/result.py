@@ -143,7 +143,7 @@ class ScaleResult(Result):
 
     def _estimate(self, f: Callable[[Any], Any]) -> tuple[Any, tuple[np.ndarray, ...]]:
         """The shapes of `f` for one particle, and each number's mean, sd and standard error."""
-        with self._where_it_lies():
+        with self._where_it_lies(), jax.default_matmul_precision("highest"):
             shapes = jax.eval_shape(self._show, self.record.entries[-1].position)
             one = jax.vmap(f)(jax.tree.map(lambda x: jnp.zeros((1, *x.shape[1:]), x.dtype), shapes))
             leaves = jax.tree.leaves(one)

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -37,9 +38,14 @@ def _measures(draws: np.ndarray, with_error: bool) -> dict[str, np.ndarray]:
     return found
 
 
-def some_chains(chains: int, draws: int, most: int = _MEASURED) -> slice:
-    """Evenly spaced chains that hold about `most` draws, and no fewer than 64 chains."""
-    return slice(None, None, max(1, chains // max(64, most // max(draws, 1))))
+def some_chains(chains: int, draws: int, most: int = _MEASURED) -> Any:
+    """An index of chains that hold about `most` draws, and of no fewer than 64 chains.
+
+    They are scattered, since evenly spaced ones might all have been given the same start.
+    """
+    if (count := max(64, most // max(draws, 1))) > chains // 2:
+        return slice(None)
+    return np.sort(np.random.default_rng(0).choice(chains, count, replace=False))
 
 
 def effective_sizes(draws: np.ndarray) -> np.ndarray:

@@ -101,7 +101,9 @@ def _batches(run: Any, length: int, watch: Limits) -> Iterator[tuple[Run, str | 
         run = run.advanced(count)
         # The clock only cuts the work into batches, which changes no draw.
         each = (time.monotonic() - began + 1e-6) / count
-        batch = run.memo["batch"] = hosts.agreed(max(1, int(min(20 * batch, _BATCH / each))))
+        # In powers of two, since an accelerator compiles a little for each new length.
+        power = round(math.log2(max(1, min(20 * batch, _BATCH / each))))
+        batch = run.memo["batch"] = hosts.agreed(2**power)
         if target is not None and run.length in (look, end):
             reached = run.result(limits.RUNNING)._least_ess() / target
         if not compiles:

@@ -109,16 +109,17 @@ def taylor(
             preconditioner.centre
         )[1]
         if heavy is not None:
-            others = others + jax.grad(posterior.potential.of_chunk)(preconditioner.centre, heavy)
+            kept = jax.grad(posterior.potential.of_chunk)(preconditioner.centre, heavy)
+            others = others + np.asarray(kept, np.float64)
         whole = posterior.value_and_gradient(preconditioner.centre)[1]
         terms = [(whole - others) @ preconditioner.matrix()]
     elif drawn is None and order == 2:
         terms = drawn_expansion(
             posterior, preconditioner, heavy, expansion(posterior, preconditioner)
         )
-    kept = (np.asarray(term, posterior.layout.dtype) for term in terms[:order])
+    cast = (np.asarray(term, posterior.layout.dtype) for term in terms[:order])
     stacked = jax.tree.map(lambda leaf: leaf[None], heavy)
-    return Gradient(posterior.potential, preconditioner, stacked, TAYLOR[order], *kept)
+    return Gradient(posterior.potential, preconditioner, stacked, TAYLOR[order], *cast)
 
 
 def _hybrid(built: Built, plain: np.ndarray) -> Built:

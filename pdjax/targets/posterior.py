@@ -109,7 +109,8 @@ class Posterior:
     def report_one(self, free: jax.Array) -> Any:
         """What results show for one free vector. It can be traced."""
         position = self.layout.constrained(free)
-        return position if self.derive is None else self.derive(position)
+        with jax.default_matmul_precision("highest"):
+            return position if self.derive is None else self.derive(position)
 
     def report(self, free: Any) -> Any:
         """What results show for free vectors with any leading axes."""

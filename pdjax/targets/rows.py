@@ -154,7 +154,10 @@ class Rows:
     def stacked(self) -> Chunk:
         """All the chunks on the device in use, with leading axes (chunk, row)."""
         if (device := devices.local()[0]) not in self._held:
-            remedy = "Use `sample` with a subsampled `estimator`, which reads only what it draws."
+            remedy = (
+                "Use a `device` with more memory, or `sample` with a subsampled `estimator`, which "
+                "needs all the rows only for a chain that is far from the mode."
+            )
             devices.fits_in_memory("Holding every row on the device", self.size, remedy)
             stacked = jax.tree.map(
                 lambda leaf: jnp.zeros((self.chunk_count, *leaf.shape), leaf.dtype), self.stand_in()

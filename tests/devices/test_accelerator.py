@@ -15,6 +15,7 @@ from pdjax.core import devices
 from pdjax.mcmc import family, group, plan
 from pdjax.qsmc import particles
 from pdjax.runs import driver
+from pdjax.targets.model import Described
 from tests.mcmc.conftest import agrees  # noqa: F401
 from tests.mcmc.test_exactness import GRID, MODEL, slow, truth
 from tests.qsmc.conftest import skewed  # noqa: F401
@@ -143,6 +144,12 @@ def test_particles_agree_with_quadrature(weights, skewed):  # noqa: F811
     result = pdjax.scale(skewed.model, jnp.zeros(2), key=KEY, **options)
     assert isinstance(result.record.entries[0].position, jax.Array)
     assert skewed.errors(result).max() < 4
+
+
+def test_many_derived_values_are_refused_before_they_are_made():
+    target = Described(lambda x: -(x**2) / 2, 0.0, derive=lambda x: x * jnp.ones(10**8))
+    with pytest.raises(ValueError, match="derive fewer values"):
+        pdjax.sample(target, key=KEY, device=jax.devices()[0]).summary()
 
 
 def test_memory_is_the_devices_own(monkeypatch):

@@ -141,6 +141,7 @@ class TestOneDimension:
             pdjax.cis(*family(slope=1e6), [0], 1, key=KEY, particles=100)
 
 
+@slow
 def test_gradients_under_jit_and_vmap_are_right_or_nan():
     def moment(p, key):
         def drift(x):

@@ -213,6 +213,7 @@ def test_constraints_and_structure(agrees):
     assert agrees(draws["share"][..., 0], lambda x: (np.log(x) + 5 * np.log1p(-x))[:, 0], unit)
 
 
+@pytest.mark.slow
 def test_a_heavy_shoulder_is_crossed(agrees):
     def log_density(x, np=jnp):
         return np.logaddexp(-(x**2) / 2, np.log(0.05 / 20) - (x / 20) ** 2 / 2).sum(axis=-1)

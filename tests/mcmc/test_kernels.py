@@ -142,6 +142,7 @@ def test_metropolis_keeps_a_density_with_an_edge():
     assert follows(state.position[:, 0], stats.gamma(2)) and not info.status.any()
 
 
+@slow
 def test_metropolis_approaches_pure_reflection():
     count, time = 40_000, 4.0
 

@@ -21,6 +21,7 @@ class Straight(Flow):
         return jnp.linalg.norm(position) + horizon * speed, speed, speed
 
 
+@pytest.mark.slow
 def test_a_flow_that_sweeps_can_be_subsampled(agrees):
     method = pdjax.mcmc.bouncy_particle()._replace(flow=Straight())
     result = run(method=method, estimator="cv2")

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import pdjax
+from pdjax.runs import convergence
 from pdjax.runs.convergence import describe, doubt
 
 KEY = jax.random.key(0)
@@ -144,3 +145,8 @@ def test_stuck_chains_never_get_a_high_sample_size():
     for draws, name in [(constant, "e"), (apart, "f"), (heavy, "g")]:
         assert f"{name} has an effective sample size" in doubt(draws, names)
     assert np.isnan(describe(constant)["ess_bulk"][4])
+
+
+def test_the_chains_that_stand_for_many_do_not_share_one_start():
+    for chains in (2**12, 2**20):
+        assert len(set(convergence.some_chains(chains, 100, most=0) % 64)) > 32

@@ -1,12 +1,14 @@
 """A history too long for memory keeps some of the particles, and says so."""
 
 import numpy as np
+import pytest
 
 import pdjax
 from pdjax.qsmc import record
 from tests.runs import cases
 
 
+@pytest.mark.slow
 def test_a_thinned_history_is_right_and_is_saved_whole(monkeypatch, tmp_path):
     whole = cases.scale(particles=1024, time=60, spacing=1)
     monkeypatch.setattr(record, "_FEWEST_KEPT", 128)

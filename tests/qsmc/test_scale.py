@@ -167,6 +167,7 @@ def test_many_skewed_dimensions_use_the_langevin_operator():
     assert errors(result, lambda x: jnp.exp(2 * x).mean(), 2) < 4
 
 
+@slow
 def test_any_scale_and_start_with_one_compile():
     pdjax.scale(normal(0, 1), 1.0, key=KEY, time=10)
     compiled = particles.recorded_step._cache_size()
@@ -215,6 +216,7 @@ def test_standard_errors_match_the_spread_over_seeds():
     assert error.mean() > 1.7 / np.sqrt(16 * 1024)
 
 
+@slow
 def test_a_preconditioner_that_is_too_narrow_keeps_errors_honest_and_is_warned_of(monkeypatch):
     # A funnel gets unit scales, whatever its widths. This is a cheap stand-in for one.
     unit = Preconditioner(np.zeros(1, np.float32), np.ones((1, 1), np.float32))

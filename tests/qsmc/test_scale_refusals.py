@@ -111,6 +111,7 @@ def test_a_collapsed_population_is_warned_of():
         pdjax.scale(log_gamma, jnp.zeros(20), key=KEY, particles=64, time=20, operator="killed")
 
 
+@slow
 def test_a_power_tail_that_spoils_the_variance_is_warned_of():
     def student(degrees):
         value = jnp.asarray(degrees)

@@ -1,5 +1,7 @@
 """The estimates of the killing rate, their envelope, and the weights that they make."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -103,7 +105,7 @@ def test_the_student_terms_agree_with_autodiff_and_survive_float32():
         {"estimator": "cv2", "operator": "langevin", "proposal": "brownian"},
         {"estimator": "full", "operator": "langevin", "proposal": "ou", "rate": 3},
     ],
-    ids=str,
+    ids=lambda options: re.sub(" at 0x\\w+", "", str(options)),
 )
 def test_independent_weights_keep_the_target_stationary(skewed, options):
     kernel = pdjax.scale_kernel(skewed.model, jnp.zeros(2), threshold=0, **options)

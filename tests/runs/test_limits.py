@@ -30,7 +30,7 @@ def assert_is_a_start_of_the_longer_run(result, start):
     cases.assert_equal(getattr(result, name), getattr(again, name))
 
 
-@KINDS
+@pytest.mark.parametrize("kind", ["sample", pytest.param("scale", marks=pytest.mark.slow)])
 def test_a_run_stops_at_its_target_ess(kind):
     options = {"target_ess": 3000} if kind == "sample" else {"target_ess": 1500, "time": 400}
     result = getattr(cases, kind)(**options)
