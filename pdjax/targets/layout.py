@@ -80,6 +80,7 @@ class Layout:
         named, self.structure = jax.tree_util.tree_flatten_with_path(init)
         self.paths = [jax.tree_util.keystr(path) for path, _ in named]
         self.shapes = [leaf.shape for _, leaf in named]
+        self.has_many_leaves = len(self.shapes) > _FEW_LEAVES
         self.constraints = spread(constraints, init)
         floats = [leaf.dtype for _, leaf in named if leaf.dtype.kind not in "biu"]
         narrow = bool(floats) and all(dtype.itemsize <= 4 for dtype in floats)
@@ -130,7 +131,7 @@ class Layout:
 
     def _sharing(self, number: int) -> tuple[Constraint, int | None]:
         constraint = self.constraints[number]
-        shared = len(self.shapes) > _FEW_LEAVES and constraint in (real, positive)
+        shared = self.has_many_leaves and constraint in (real, positive)
         return constraint, None if shared else number
 
     def unflatten(self, free: jax.Array) -> tuple[Any, jax.Array]:

@@ -19,6 +19,7 @@ from pdjax.targets.model import Described, Model
 from pdjax.targets.rows import VERY_TALL, Chunk, Rows, chunk_size, sum_over
 from pdjax.targets.unusable import refuse_if_read
 from pdjax.tracing.hoist import Hoisted, hoist
+from pdjax.tracing.repeats import batched
 
 _POINTS_AT_ONCE = 16
 
@@ -223,15 +224,18 @@ def prepare(target: Any, init: Any = None, constraints: Any = None) -> Posterior
             return -_scalar("`log_prior`", target.log_prior(position), free.dtype) - log_jacobian
         return -_scalar("The log-density", target(position), free.dtype) - log_jacobian
 
+    def traceable(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
+        return mend(batched(function) if layout.has_many_leaves else function)
+
     def checked(row: Hoisted | None, rows: Rows | None) -> Posterior:
-        potential = Potential(hoist(mend(prior), start), row)
+        potential = Potential(hoist(traceable(prior), start), row)
         check_integers(potential.prior, row, rows, layout.start.astype(layout.dtype))
         return Posterior(layout, potential, rows, source, target.extreme_rows if is_model else ())
 
     if not is_model:
         return checked(None, None)
 
-    @mend
+    @traceable
     def row(free: jax.Array, values: Any) -> jax.Array:
         value = target.log_likelihood(layout.unflatten(free)[0], values)
         return -_scalar("`log_likelihood`, which is given one row,", value, free.dtype)
