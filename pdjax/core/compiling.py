@@ -21,6 +21,11 @@ _programs: collections.OrderedDict[Any, Any] = collections.OrderedDict()
 _lock = threading.Lock()
 
 
+def quick_jit(function: Callable[..., Any], level: int = 1, **options: Any) -> Any:
+    """`jit` at a low `level` of optimisation, for a program that would not repay a higher one."""
+    return jax.jit(function, compiler_options={"xla_backend_optimization_level": level}, **options)
+
+
 def _compile(lowered: Any) -> Any:
     # XLA's YNN fusions cannot go inside one kernel, and in a loop jaxlib 0.12.1's leak memory.
     if not devices.on_accelerator():

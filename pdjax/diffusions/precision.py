@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from pdjax.core.compiling import quick_jit
 from pdjax.diffusions.euler import Diffusion
 from pdjax.geometry import precision
 from pdjax.tracing.widen import CANNOT_WIDEN, in_float64, widened
@@ -23,8 +24,8 @@ def _coefficients(model: Diffusion, points: jax.Array) -> Any:
     return jax.vmap(lambda x: (model.velocity(x), jnp.diag(model.covariance(x))))(points)
 
 
-_narrow = precision.seldom_run(_coefficients)
-_wide = precision.seldom_run(functools.partial(widened, _coefficients))
+_narrow = quick_jit(_coefficients, level=0)
+_wide = quick_jit(functools.partial(widened, _coefficients), level=0)
 
 
 def check_precision(model: Diffusion, start: Any, offsets: Any, names: list[str]) -> None:

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from pdjax.core import pulse
+from pdjax.core.compiling import quick_jit
 from pdjax.core.errors import SamplingError, warn
 from pdjax.geometry.preconditioner import Preconditioner
 from pdjax.targets.posterior import Posterior, Potential, part_value_and_gradient
@@ -32,12 +33,7 @@ def _gradient(chunk: Chunk | None, potential: Potential, free: jax.Array) -> jax
     return jax.grad(lambda x: sum(potential.part(x, part) for part in parts))(free)
 
 
-def seldom_run(function: Callable[..., Any]) -> Any:
-    """`jit`, for a function that would not repay the time spent optimising it."""
-    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0})
-
-
-@seldom_run
+@functools.partial(quick_jit, level=0)
 def _widened_gradient(chunk: Chunk | None, potential: Potential, free: jax.Array) -> jax.Array:
     return widened(_gradient, chunk, potential, free)
 

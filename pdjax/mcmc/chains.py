@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from pdjax.core import devices, hosts, lanes, pulse, randomness
+from pdjax.core.compiling import quick_jit
 from pdjax.core.devices import Placement
 from pdjax.core.errors import SamplingError
 from pdjax.mcmc.group import Advanced, Group, work
@@ -64,7 +65,7 @@ def grouped(plan: Plan, loop: Loop, placement: Placement) -> Chains:
     return Chains(tuple(groups), count, placement)
 
 
-@jax.jit
+@quick_jit
 def _start(sampler: Sampler, words: Any, positions: Any, horizon: Any) -> Loop:
     def one(words: jax.Array, position: jax.Array) -> Loop:
         velocity = sampler.dynamics.velocity(randomness.wrapped(words[1]), position)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from pdjax.core import devices, lanes
-from pdjax.core.compiling import compiled
+from pdjax.core.compiling import compiled, quick_jit
 from pdjax.core.randomness import Stream
 from pdjax.mcmc.flows import flow_of
 from pdjax.mcmc.paths import overgrown
@@ -60,6 +60,7 @@ def _call(outer: bool, width: int, sampler: Sampler, ran: Ran, block: Any, limit
     return ran._replace(counts=None), jnp.concatenate(totals, dtype=jnp.int32)
 
 
+@functools.partial(quick_jit, static_argnums=(0, 1, 2))
 def _noise(size: int, dtype: Any, batch: int, streams: Stream) -> thinning.Noise:
     def ahead(stream: Stream) -> thinning.Noise:
         steps = jnp.arange(size, dtype=jnp.uint32)
@@ -85,7 +86,7 @@ class Group:
         # Rows that the device cannot hold are drawn by the host, a block of steps ahead. So are
         # those of a lone chain on a CPU, for which that is faster, and a CPU's rows on disk.
         self.block: Any = None
-        self.block_size, self.used, limit = 0, 0, devices.memory_limit()
+        self.block_size, self.used, limit = 0, 0, self._memory
         if plan.table is not None and rows is not None:
             columns = jax.tree.leaves(rows.columns)
             rather = self.size == 1 or any(isinstance(column, np.memmap) for column in columns)
@@ -98,6 +99,13 @@ class Group:
         self.capacity = min(max(2**16 // layout.size, 32), most)
         skeleton = self._buffer((loop.since_record, loop.state)) if keep_path else None
         self.ran = Ran(jax.device_put(loop, self.device), self._buffer(loop.state[0]), skeleton)
+
+    @property
+    def _memory(self) -> int:
+        """The device's limit, which is slow to ask for."""
+        if (name := ("memory", self.device)) not in self.plan.memo:
+            self.plan.memo[name] = devices.memory_limit()
+        return self.plan.memo[name]
 
     def _buffer(self, entry: Any) -> Buffer:
         def zeros(leaf: Any) -> Any:
@@ -131,7 +139,7 @@ class Group:
         if sampler.bound.reads_rows and not flow_of(sampler.dynamics).is_narrow(sampler.dynamics):
             cells *= self.plan.posterior.layout.size
         most = min(self.size, lanes.few(read)) if outer else self.size
-        return int(np.clip(devices.memory_limit() // (128 * cells), 1, most))
+        return int(np.clip(self._memory // (128 * cells), 1, most))
 
     def _draw_block(self) -> None:
         plan, stream = self.plan, self.ran.loop.stream
@@ -139,11 +147,21 @@ class Group:
         assert rows is not None
         if "table" not in plan.memo:
             plan.memo["table"] = jax.device_get(plan.table)
-        static = self.block_size, dtype, plan.sampler.batch
-        noise = compiled(_noise, static, stream, fuse=False)(stream)
+        # A lone chain's block outlives the call, or most of one would be wasted in each.
+        name = self.size == 1 and ("block", self.device, np.asarray(stream.key).tobytes())
+        if name and (kept := plan.memo.get(name)) is not None:
+            self.block, self.used = (
+                kept,
+                int(np.asarray(stream.count)[0]) - int(np.asarray(kept[0])[0]),
+            )
+            if 0 <= self.used < self.block_size:
+                return
+        noise = _noise(self.block_size, dtype, plan.sampler.batch, stream)
         index, weight = plan.memo["table"].look_up(np.asarray(noise.data), dtype)
         block = stream.count, noise._replace(data=Drawn(rows.take(index), weight))
         self.block, self.used = jax.device_put(block, self.device), 0
+        if name:
+            plan.memo[name] = self.block
 
     def _call(self, outer: bool, draws: int) -> list[int]:
         memo, steps = self.plan.memo, self.plan.memo.get(("steps", outer), 2**8)

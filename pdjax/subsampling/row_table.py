@@ -46,11 +46,14 @@ class RowTable(Part):
             return index, (0 * index).astype(dtype) + self.count
         outer, inner = len(self.blocks.slots), self.rows.slots.shape[1]
         block = self.blocks.slots[first & (outer - 1)].astype("int32")
-        row = self.rows.slots[block, second & (inner - 1)].astype("int32")
-        copies = self.blocks.copies[block].astype(dtype) * self.rows.copies[block, row].astype(
-            dtype
-        )
-        return block * self.rows.copies.shape[1] + row, float(outer * inner) / copies
+        slot = second & (inner - 1)
+        if isinstance(words, np.ndarray):  # for which one flat index is twice as fast
+            row = self.rows.slots.take(block.astype(np.intp) * inner + slot)
+        else:
+            row = self.rows.slots[block, slot]
+        index = block * self.rows.copies.shape[1] + row.astype("int32")
+        copies = self.blocks.copies[block].astype(dtype) * self.rows.copies.ravel()[index]
+        return index, float(outer * inner) / copies.astype(dtype)
 
     def chances(self) -> np.ndarray:
         """Every row's probability."""

@@ -64,6 +64,8 @@ def _values(chunk: Chunk | None, potential: Potential, points: jax.Array) -> jax
     assert potential.row is not None
     rows = jax.vmap(potential.row.__call__, (None, 0))
     each = jax.vmap(rows, (0, None))(points, chunk.rows) * chunk.weight
+    if each.dtype == jnp.float64:
+        return each.sum(axis=1, keepdims=True)
     # Summed whole in float32, a chunk of like rows can be out by many nats. So whole multiples
     # of a power of two are added as integers, and only what is left over as floats.
     sizes = jnp.where(jnp.isfinite(each), jnp.abs(each), 0)
