@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import jax
 import jax.numpy as jnp
 
-from pdjax.mcmc.dynamics import gain, heading, join, signed_rates
+from pdjax.mcmc.dynamics import along, gain, heading, join, signed_rates
 from pdjax.mcmc.flows import flow_of
 from pdjax.mcmc.rate_bounds.base import RateBound
 from pdjax.pdmp.clock import Bound
@@ -72,6 +72,12 @@ class LineBound(BallBound):
         now = gain(dynamics, position, velocity) * self.envelope.at(distance, distance)
         horizon = jnp.minimum(_PROPOSALS / (now + 1e-6), _STRIDE / jnp.linalg.norm(drift))
         horizon = jnp.minimum(horizon, flow.time_within(dynamics, position, velocity, self.radius))
+        # A chord is loose over a near pass of the centre, so the segment ends there.
+        closest = -along(position, drift) / along(drift, drift)
+        near = (closest > horizon / 20) & (
+            jnp.linalg.norm(position + closest * drift) < distance / 4
+        )
+        horizon = jnp.where(near, jnp.minimum(horizon, closest), horizon)
         reach, factor, _ = flow.sweep(dynamics, position, velocity, horizon)
 
         def ceiling(point: jax.Array) -> jax.Array:
