@@ -137,7 +137,7 @@ def _rate_allowed(posterior: Posterior, options: Options, free: np.ndarray) -> f
         return np.inf  # layers narrow by themselves, and miss nothing
     rate, layout = options.rate or 0, posterior.layout
     if callable(rate):
-        rate = np.max(rate(layout.constrained(free.astype(layout.dtype))))
+        rate = np.max(rate(layout.constrained(jnp.asarray(free, layout.dtype))))
     return float(rate)
 
 

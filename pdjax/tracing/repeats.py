@@ -148,7 +148,9 @@ def batched(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
 
         def read(atom: Any) -> Any:
             return (
-                np.array(atom.val, atom.aval.dtype) if isinstance(atom, Literal) else values[atom]
+                np.array(atom.val, getattr(atom.aval, "dtype", None))
+                if isinstance(atom, Literal)
+                else values[atom]
             )
 
         for group in _groups(jaxpr):
