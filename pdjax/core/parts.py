@@ -20,7 +20,23 @@ class Part:
 
     def __init_subclass__(cls) -> None:
         made: Any = dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
-        jax.tree_util.register_dataclass(made)
+        fields = dataclasses.fields(made)
+        fixed = [field.name for field in fields if field.metadata.get("static")]
+        data = [field.name for field in fields if field.name not in fixed]
+
+        def flatten(part: Any) -> Any:
+            return [getattr(part, n) for n in data], tuple(getattr(part, n) for n in fixed)
+
+        def with_keys(part: Any) -> Any:
+            children, meta = flatten(part)
+            return [*zip(map(jax.tree_util.GetAttrKey, data), children, strict=True)], meta
+
+        def unflatten(meta: Any, children: Any) -> Any:
+            return made(**dict(zip([*fixed, *data], [*meta, *children], strict=True)))
+
+        # Under `register_dataclass`, JAX takes two classes with like fields for the same
+        # structure, and may run the code that it compiled for one on the other.
+        jax.tree_util.register_pytree_with_keys(made, with_keys, unflatten, flatten)
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed."""

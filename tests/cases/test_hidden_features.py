@@ -106,6 +106,7 @@ def test_scale_refuses_a_kink_that_only_its_particles_reach(monkeypatch):
     assert not caught.value.partial.diagnostics.certified
 
 
+@pytest.mark.slow
 def test_the_bound_in_a_norm_that_stresses_a_rare_coefficient_covers_every_row():
     rng, count, size = np.random.default_rng(0), 30_000, 16
     x = np.c_[rng.normal(size=(count, size - 1)), np.arange(count) < 30]

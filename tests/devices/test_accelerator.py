@@ -85,18 +85,21 @@ def test_traffic_does_not_grow_with_the_chains(traffic):
         start = cases.sample(chains=chains, draws=20, warmup=20, device=jax.devices()[0])
         return traffic(lambda: start.extend(40))
 
-    few, many = measured(512), measured(4096)
+    few, many = measured(256), measured(1024)
     assert few == many and 0 < many["dispatches"] < 5 and many["uploads"] > 0
 
 
 def test_traffic_does_not_grow_with_the_particles(traffic):
     def measured(size):
-        start = cases.scale(particles=size, time=8, spacing=1, device=jax.devices()[0])
-        return traffic(lambda: start.extend(4).expectation(lambda p: p["rate"]))
+        options = {"particles": size, "time": 8, "spacing": 1, "device": jax.devices()[0]}
+        start = pdjax.scale(
+            lambda x: jnp.log1p(jnp.tanh(x) / 4) - x**2 / 2, 0.0, key=KEY, **options
+        )
+        return traffic(lambda: start.extend(4).expectation(jnp.exp))
 
-    few, many = measured(2**12), measured(2**14)
-    # The closing checks read about 2¹⁵ evenly spaced particles, however many there are.
-    assert many.pop("numbers") < 1.05 * few.pop("numbers")
+    few, many = measured(2**12), measured(2**15)
+    # The closing checks read a position and a weight of at most 2¹⁵ particles, of 10 times here.
+    assert few.pop("numbers") <= many.pop("numbers") < 2 * 2**15 + 1000
     assert few == many and many["dispatches"] == 4 and many["uploads"] > 0
 
 

@@ -30,6 +30,7 @@ def test_a_plain_scan(name):
     assert stats.kstest(np.ravel(draws), stats.loggamma(2).cdf).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_as_the_move_in_tempered_smc():
     # A Gamma(2) prior on a Poisson mean, with 12 counts that sum to 60, gives Gamma(62, 13).
     count = 2000

@@ -47,7 +47,7 @@ def run(**options):
 ESTIMATORS = ["full", "cv", "cv2", "uniform", "weighted", "hybrid"]
 QUICK = [
     *itertools.product(["zigzag", "bps", "boomerang"], ["full", "cv", "cv2"]),
-    ("reflection", "uniform"),
+    ("reflection", "cv"),
     ("resample", "weighted"),
     ("forward", "hybrid"),
 ]

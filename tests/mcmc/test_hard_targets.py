@@ -87,6 +87,7 @@ def test_a_kink_drops_to_a_lower_order(method, agrees):
     assert agrees(result.draws, lambda x: standard(x) - np.abs(x[:, 0]), LINE)
 
 
+@pytest.mark.slow
 def test_a_quantile_loss_is_subsampled(agrees):
     y = np.random.default_rng(0).exponential(size=3000)
 

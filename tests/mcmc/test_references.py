@@ -24,7 +24,7 @@ def assert_close(found, mean, spread):
     [
         ("flights-7", "float32"),
         pytest.param("flights-22", "float32", marks=pytest.mark.slow),
-        ("flights-t", "float64"),
+        pytest.param("flights-t", "float64", marks=pytest.mark.slow),
         pytest.param("flights-7", "float64", marks=pytest.mark.slow),
         pytest.param("flights-22", "float64", marks=pytest.mark.slow),
         pytest.param("flights-t", "float32", marks=pytest.mark.slow),

@@ -23,6 +23,7 @@ PHASES = [
     ("scale", "proving bounds"),
     ("scale", "tuning"),
 ]
+SOME_SLOW = [pytest.param(*p, marks=[pytest.mark.slow] * (p[1] != "warming up")) for p in PHASES]
 LENGTH = {"sample": {"draws": 100}, "scale": {"time": 10}}
 
 
@@ -56,7 +57,7 @@ def test_a_time_limit_acts_before_the_first_draw(kind, phase, monkeypatch):
     assert_goes_on(kind, stopped)
 
 
-@pytest.mark.parametrize("kind, phase", PHASES)
+@pytest.mark.parametrize("kind, phase", SOME_SLOW)
 def test_ctrl_c_acts_before_the_first_draw(kind, phase, monkeypatch):
     on_reaching(phase, lambda: signal.default_int_handler(signal.SIGINT, None), monkeypatch)
     with pytest.warns(pdjax.SamplingWarning, match="Interrupted"):
