@@ -12,11 +12,12 @@ from pdjax.tracing.calls import call_name, explain
 from pdjax.tracing.graph import Graph, Node, arrange, leaf, make, view, walk
 
 _PATTERNS = (sums.softplus_sum, algebra.complement, algebra.total_of_shares)
+_OPENED = ("relu", "xlog1py", "_ndtr", "_softmax")
 
 
 def _explain(graph: Graph, call: Node) -> Sequence[Node] | None:
     """Open only the calls that the patterns look into, so that others keep their derivatives."""
-    if call.op != "custom_jvp_call" or call_name(call) not in ("relu", "xlog1py", "_ndtr"):
+    if call.op != "custom_jvp_call" or call_name(call) not in _OPENED:
         return None
     return explain(graph, call)
 

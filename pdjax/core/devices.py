@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from pdjax.core import checks
 
@@ -143,10 +143,15 @@ def place(device: Any) -> Placement:
     return Placement(listed, listed, True)
 
 
+def _mesh_of(listed: Sequence[Any]) -> Mesh:
+    # The default kind of axis differs between versions of JAX.
+    return Mesh(np.array(listed), (AXIS,), axis_types=(AxisType.Auto,))
+
+
 def mesh(*, alone: bool = False) -> Mesh | None:
     """A mesh of the devices in use, or of this host's `alone`. None if there is only one."""
     listed = local() if alone else in_use()
-    return Mesh(np.array(listed), (AXIS,)) if len(listed) > 1 else None
+    return _mesh_of(listed) if len(listed) > 1 else None
 
 
 def is_key(leaf: Any) -> bool:
@@ -185,7 +190,7 @@ def unbound(tree: Any) -> Any:
 
 def side_by_side(parts: Sequence[jax.Array]) -> jax.Array:
     """Arrays of one shape, each on its own device, joined along their first axis where they lie."""
-    over = Mesh(np.array([part.device for part in parts]), (AXIS,))
+    over = _mesh_of([part.device for part in parts])
     shape = len(parts) * len(parts[0]), *parts[0].shape[1:]
     sharding = NamedSharding(over, PartitionSpec(AXIS))
     return jax.make_array_from_single_device_arrays(shape, sharding, parts)

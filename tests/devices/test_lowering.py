@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.sharding import AbstractMesh
+from jax.sharding import AbstractMesh, AxisType
 
 import pdjax
 from pdjax.core import devices
@@ -24,7 +24,7 @@ from pdjax.subsampling import row_bounds
 from pdjax.subsampling.envelope import ladder
 from pdjax.targets import posterior as passes
 
-FOUR = AbstractMesh((4,), (devices.AXIS,))
+FOUR = AbstractMesh((4,), (devices.AXIS,), axis_types=(AxisType.Auto,))
 SCALED = Preconditioner(np.zeros(2, np.float32), np.eye(2, dtype=np.float32) / 20)
 slow = functools.partial(pytest.param, marks=pytest.mark.slow)
 
