@@ -22,8 +22,23 @@ class Stream(NamedTuple):
 
     def words(self, pairs: int) -> jax.Array:
         """This step's random uint32, of shape (pairs, 2)."""
-        keys = wrapped(self.key + jnp.arange(pairs, dtype=jnp.uint32)[:, None] * jnp.uint32([1, 0]))
-        return jax.random.key_data(jax.vmap(jax.random.fold_in, (0, None))(keys, self.count))
+        first = self.key[0] + jnp.arange(pairs, dtype=jnp.uint32)
+        return jnp.stack(_threefry(first, self.key[1], self.count), axis=-1)
+
+
+def _threefry(first: jax.Array, second: jax.Array, count: jax.Array) -> tuple[Any, Any]:
+    """The words of `jax.random.fold_in`: Threefry-2x32 with 20 rounds (Salmon and others, 2011).
+
+    On a CPU, JAX's own is a loop over the rounds, which takes three times as long.
+    """
+    schedule = first, second, first ^ second ^ 0x1BD11BDA
+    low, high = first, count + second
+    for block in range(1, 6):
+        for turn in (13, 15, 26, 6) if block % 2 else (17, 29, 16, 24):
+            low += high
+            high = low ^ (high << turn | high >> 32 - turn)
+        low, high = low + schedule[block % 3], high + schedule[(block + 1) % 3] + block
+    return low, high
 
 
 def wrapped(words: Any) -> jax.Array:

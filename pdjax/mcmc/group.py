@@ -60,7 +60,7 @@ def _call(outer: bool, width: int, sampler: Sampler, ran: Ran, block: Any, limit
     return ran._replace(counts=None), jnp.concatenate(totals, dtype=jnp.int32)
 
 
-@functools.partial(quick_jit, static_argnums=(0, 1, 2))
+@functools.partial(quick_jit, level=2, static_argnums=(0, 1, 2))
 def _noise(size: int, dtype: Any, batch: int, streams: Stream) -> thinning.Noise:
     def ahead(stream: Stream) -> thinning.Noise:
         steps = jnp.arange(size, dtype=jnp.uint32)

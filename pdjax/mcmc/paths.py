@@ -81,7 +81,7 @@ def chain_paths(plan: Plan, skeletons: Sequence[list[Any]]) -> list[ChainPath]:
 
 def overgrown(size: float) -> SamplingError | None:
     """The error for skeletons of `size` bytes, which `paths` would double, if that is too much."""
-    if 2 * size <= checks.memory_limit():
+    if not size or 2 * size <= checks.memory_limit():
         return None
     return SamplingError(
         f"The kept path has passed {checks.memory_limit() / 2**31:,.2g} GiB, an eighth of this "
