@@ -8,6 +8,7 @@ from pdjax.geometry.preconditioner import Preconditioner
 from pdjax.mcmc.diagnostics import SampleDiagnostics
 from pdjax.mcmc.result import Samples
 from pdjax.mcmc.run import ChainRun
+from pdjax.mcmc.sample import adjusted_setup
 from pdjax.mcmc.saving import restore_chains
 from pdjax.qsmc.result import ScaleResult
 from pdjax.qsmc.run import ParticleRun, placed
@@ -45,7 +46,8 @@ def _chains(saved: dict[str, Any], target: Any, given: dict[str, Any], where: An
     before = SampleDiagnostics.from_saved(saved["diagnostics"] | {"notes": _notes(saved, same)})
     paths = [(path["gap"], path["position"], path["velocity"]) for path in saved["paths"]]
     drawn = (saved["unconstrained"],), collections.Counter(saved["counts"])
-    return ChainRun(*restored, *drawn, (paths,) if paths else (), before)  # type: ignore[arg-type, call-arg]
+    rest = (paths,) if paths else (), saved["diverged"], adjusted_setup, before
+    return ChainRun(*restored, *drawn, *rest)  # type: ignore[arg-type, call-arg]
 
 
 @checks.known_options

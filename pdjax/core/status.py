@@ -23,6 +23,7 @@ class Status(enum.IntEnum):
     NOT_SMOOTH = 8
     SINGULAR = 9
     UNRESOLVED = 10
+    UNDEFINED = 11
 
 
 _ADVICE = {
@@ -35,11 +36,16 @@ _ADVICE = {
         "a gradient or a rate is NaN or infinite. Look for a log, root or division at the edge "
         "of its domain, or an exp that overflows[; declare limited ranges with `constraints`]"
     ),
+    Status.UNDEFINED: (
+        "the log-density is NaN or +inf where it still has mass. Look for a log, root or division "
+        "at the edge of its domain, or an overflow. Outside the support, return -inf[, or declare "
+        "the range with `constraints`]"
+    ),
     Status.STALLED: (
         "no finite bound on the event rate could be found, however short the step. The density "
         "has a pole, a cusp or an edge here, or overflows; [declare limited ranges with "
         "`constraints`, or ]write the density in a stable form. If it holds a long recursion, "
-        "whose bounds grow at each step, use bound='grid'"
+        "whose bounds grow at each step, use bound='metropolis'"
     ),
     Status.UNRESOLVED: (
         "the density changes faster than this precision can follow, which gradients see as a "
@@ -51,12 +57,12 @@ _ADVICE = {
     ),
     Status.OUTSIDE_SUPPORT: (
         "the path met an edge of the density's support, which gradients cannot see. Make the "
-        "density finite over the whole range of each parameter[, or declare that range with "
-        "`constraints`]"
+        "density finite over the whole range of each parameter, [declare that range with "
+        "`constraints`, ]or use `sample` with bound='metropolis'"
     ),
     Status.DISCONTINUOUS: (
-        "the density jumps, which gradients cannot see. Smooth the jump, or use a Metropolis "
-        "sampler"
+        "the density jumps, which gradients cannot see. Smooth the jump, or use `sample` with "
+        "bound='metropolis'"
     ),
     Status.BAD_WEIGHTS: (
         "the weights are NaN, or all zero. Check that the model is finite wherever the "

@@ -62,12 +62,17 @@ def _confirmed_part(draws: np.ndarray, gradients: np.ndarray | None) -> tuple[An
 
 
 def refit(
-    preconditioner: Preconditioner, draws: np.ndarray, gradients: np.ndarray | None, dense: bool
+    preconditioner: Preconditioner,
+    draws: np.ndarray,
+    gradients: np.ndarray | None,
+    dense: bool,
+    rough: bool = False,
 ) -> Refit:
     """Fit a preconditioner to draws of shape (count, d), helped by the gradients of U there.
 
     The new covariance is the geometric mean of Cov(z) and Cov(∇U)⁻¹. For a Gaussian that is
-    exact wherever the draws lie, so it works before the chains have mixed.
+    exact wherever the draws lie, so it works before the chains have mixed. Gradients miss
+    the jumps and edges of a `rough` density, and there no width may exceed that of the draws.
     """
     mean, spread = draws.mean(axis=0), draws.std(axis=0)
     draws = draws - mean
@@ -81,7 +86,8 @@ def refit(
             slope = np.mean(draws * gradients, axis=0) / np.maximum(steepness**2, 1e-12)
             mean = mean - np.clip(slope * pull, -spread, spread)
         # On a straight flank the gradient is constant, and says nothing of the width.
-        spread = np.sqrt(spread / np.maximum(steepness, 0.1 / np.maximum(spread, 1)))
+        least = 1 / np.maximum(spread, 1e-6) if rough else 0.1 / np.maximum(spread, 1)
+        spread = np.sqrt(spread / np.maximum(steepness, least))
     spread = np.clip(spread, 1e-3, 1e3)
     scale = np.asarray(preconditioner.scale, np.float64) * spread
     change = max(np.abs(np.log(spread)).max(), np.abs(mean / spread).max() / 2)
@@ -89,6 +95,10 @@ def refit(
         scaled = None if gradients is None else gradients * spread
         fit = _dense_part if len(spread) <= MANY else _confirmed_part
         directions, stretch = fit(draws / spread, scaled)
+        if rough:
+            stretch = np.minimum(
+                stretch, np.maximum((draws / spread @ directions).std(axis=0), 1e-3)
+            )
         if len(stretch):
             scale = Preconditioner(mean, scale).matrix()
             scale = scale + (scale @ directions * (stretch - 1)) @ directions.T

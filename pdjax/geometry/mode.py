@@ -16,7 +16,7 @@ from pdjax.geometry.descent import Point, approach, polish
 from pdjax.geometry.expansion import has_hessian
 from pdjax.geometry.precision import check_precision
 from pdjax.geometry.preconditioner import Geometry, Preconditioner
-from pdjax.geometry.probes import fit_score, improper, probe, support_edge
+from pdjax.geometry.probes import fit_score, improper, probe, support_edge, undefined_edge
 from pdjax.targets.blame import blame
 from pdjax.targets.posterior import Posterior, prepare
 
@@ -123,19 +123,20 @@ def _diagonal_preconditioner(posterior: Posterior, centre: np.ndarray) -> Precon
     return Preconditioner(centre, scale)
 
 
-def laplace(posterior: Posterior) -> Geometry:
+def laplace(posterior: Posterior, walls: bool = False) -> Geometry:
     """The geometry of the Laplace approximation, unless the mode misleads.
 
-    Raises `SamplingError` for a flat direction, an edge of the support, or a posterior too
-    narrow for the precision. Warns or raises if rounding to float32 moves the posterior.
+    Raises `SamplingError` for a flat direction, a posterior too narrow for the precision, or an
+    edge of the support unless the sampler can meet `walls`. Warns or raises if rounding to
+    float32 moves the posterior.
     """
     with _blaming_casts(posterior):
-        geometry, curved = _laplace(posterior)
+        geometry, curved = _laplace(posterior, walls)
     check_precision(posterior, curved)
     return geometry
 
 
-def _laplace(posterior: Posterior) -> tuple[Geometry, Preconditioner]:
+def _laplace(posterior: Posterior, walls: bool) -> tuple[Geometry, Preconditioner]:
     """Also the best guess of the bulk from derivatives, which coarse values cannot mislead."""
     start = starting_point(posterior)
     point = approach(posterior, start, None)
@@ -156,11 +157,14 @@ def _laplace(posterior: Posterior) -> tuple[Geometry, Preconditioner]:
         )
         found = found._replace(preconditioner=plain, edge=edge, slow_decay=False)
         smooth = False
-    if found.edge is not None:
-        raise SamplingError(_edge_message(posterior, found.edge, found.preconditioner))
+    if (edge := found.edge) is not None and walls:
+        centre = found.preconditioner.centre
+        edge = undefined_edge(posterior, centre, (edge - centre)[None])
+    if edge is not None:
+        raise SamplingError(_edge_message(posterior, edge, found.preconditioner))
     check_resolution(posterior, found.preconditioner)
     bulk = found.preconditioner.rounded(dtype)
-    geometry = Geometry(bulk, bulk, found.gaussian, found.slow_decay)
+    geometry = Geometry(bulk, bulk, found.gaussian, found.slow_decay, walled=found.edge is not None)
     return geometry, preconditioner if smooth else bulk
 
 

@@ -81,6 +81,7 @@ class Geometry(NamedTuple):
         gaussian: whether probes found it so.
         slow_decay: whether, beyond its bulk, it falls more slowly than a log-concave density can.
         offset: the distance from the centre to the bulk's, in the sampler's coordinates.
+        walled: whether the density stops being finite where it has mass.
     """
 
     preconditioner: Preconditioner
@@ -88,6 +89,7 @@ class Geometry(NamedTuple):
     gaussian: bool
     slow_decay: bool = False
     offset: float = 0.0
+    walled: bool = False
 
     def moved(self, centre: Any = None, scale: Any = None) -> "Geometry":
         """With another centre or scale for the sampler. None keeps the present one."""

@@ -1,6 +1,6 @@
 """Probes along lines through the mode, which see what derivatives at one point cannot."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from pdjax.targets.posterior import Posterior
 _REACH = 3.0  # in standard deviations
 _RISE = _REACH**2 / 2
 _NEGLIGIBLE = 40.0  # a rise of the potential beyond which no run goes
+_MATTERS = 12.0  # a rise beyond which lies a few millionths of the mass
 _RIVAL = 5.0  # a rise below which another mode holds about a hundredth of the mass, or more
 _SEARCHED = 10**5  # the most rows times parameters for which lines are searched for another mode
 
@@ -60,19 +61,31 @@ def _distances(posterior: Posterior, base: np.ndarray, steps: np.ndarray) -> np.
     return far
 
 
-def support_edge(posterior: Posterior, base: np.ndarray, steps: np.ndarray) -> np.ndarray | None:
-    """A point where the density stops being finite before it has become negligible."""
+def _edges(posterior: Posterior, base: np.ndarray, steps: np.ndarray) -> tuple[Any, np.ndarray]:
+    """The points on some steps where the density stops being finite, and the rise up to each."""
     steps = steps[~np.isfinite(_rises(posterior, base, steps))]
     if len(steps) == 0:
-        return None
+        return steps, np.zeros(0)
     inside, outside = np.zeros(len(steps)), np.ones(len(steps))
     for _ in range(10):
         middle = (inside + outside) / 2
         finite = np.isfinite(_rises(posterior, base, middle[:, None] * steps))
         inside, outside = np.where(finite, middle, inside), np.where(finite, outside, middle)
-    rises = _rises(posterior, base, inside[:, None] * steps)
-    nearest = np.argmin(rises)
-    return base + outside[nearest] * steps[nearest] if rises[nearest] < _NEGLIGIBLE else None
+    return base + outside[:, None] * steps, _rises(posterior, base, inside[:, None] * steps)
+
+
+def support_edge(posterior: Posterior, base: np.ndarray, steps: np.ndarray) -> np.ndarray | None:
+    """A point where the density stops being finite before it has become negligible."""
+    points, rises = _edges(posterior, base, steps)
+    return points[np.argmin(rises)] if np.any(rises < _NEGLIGIBLE) else None
+
+
+def undefined_edge(posterior: Posterior, base: np.ndarray, steps: np.ndarray) -> np.ndarray | None:
+    """A point where the log-density turns NaN or +inf, with mass enough beside it to matter."""
+    points, rises = _edges(posterior, base, steps)
+    if len(points := points[rises < _MATTERS]):
+        points = points[~(posterior.values(points) > -np.inf)]
+    return points[0] if len(points) else None
 
 
 def improper(posterior: Posterior, direction: np.ndarray) -> SamplingError:

@@ -30,7 +30,7 @@ def _time_scale(dynamics: Dynamics, size: int, dtype: Any) -> jax.Array:
 
 def time_scale(dynamics: Dynamics, size: int, dtype: Any) -> float:
     """The time in which a whitened coordinate moves by about 1."""
-    standard = family.boomerang, family.bouncy_particle, family.forward_event_chain, family.zigzag
+    standard = [family.METHODS[n] for n in ("boomerang", "bps", "forward", "zigzag", "hamiltonian")]
     if dynamics._replace(refresh_period=None) in [make() for make in standard]:
         return 1.0
     found = float(_time_scale(dynamics, size, dtype))

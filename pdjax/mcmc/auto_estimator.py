@@ -50,11 +50,14 @@ def _own_estimator(
 
 def choose_estimator(
     posterior: Posterior, geometry: Geometry, radii: np.ndarray, settings: Settings
-) -> tuple[build.Built, Subsample | Estimator | None]:
-    """The user's estimator, or the cheapest by its bounds. None stands for the full gradient."""
+) -> tuple[build.Built, Subsample | Estimator | None, float]:
+    """The user's estimator, or the cheapest by its bounds. None stands for the full gradient.
+
+    Also its cost for a unit of time, in rows of a gradient.
+    """
     preconditioner, row_count = geometry.preconditioner, posterior.row_count
     if not isinstance(settings.estimator, str):
-        return _own_estimator(posterior, preconditioner, radii, settings), settings.estimator
+        return _own_estimator(posterior, preconditioner, radii, settings), settings.estimator, 0
     dynamics = settings.dynamics
     may_subsample = (
         settings.estimator == "auto"
@@ -83,7 +86,7 @@ def choose_estimator(
             best, least = (built, Subsample(kind)), cost
             if count == 0 and not stranded:
                 break
-    return best or (build.exact(posterior, preconditioner), None)
+    return *(best or (build.exact(posterior, preconditioner), None)), least
 
 
 def _leading(usable: np.ndarray) -> int:

@@ -14,8 +14,11 @@ from pdjax.core import devices, hosts, lanes, pulse, randomness
 from pdjax.core.compiling import quick_jit
 from pdjax.core.devices import Placement
 from pdjax.core.errors import SamplingError
+from pdjax.core.status import Status
+from pdjax.geometry.probes import undefined_edge
 from pdjax.mcmc.group import Advanced, Group, work
-from pdjax.mcmc.plan import Plan
+from pdjax.mcmc.options import Settings
+from pdjax.mcmc.plan import UNPROVED, Plan
 from pdjax.mcmc.sampler import Sampler
 from pdjax.pdmp.thinning import Loop
 from pdjax.targets import blame
@@ -23,6 +26,15 @@ from pdjax.targets import blame
 # These only tune the speed.
 _ALONE = 4  # chains, up to which each is a group of its own on any CPU
 _ACCELERATOR_STEP = 60_000  # nanoseconds, however few the lanes
+_EXAMINED = 8  # chains that met a NaN
+_MET = {
+    Status.NOT_FINITE: "a gradient or its bound is not finite",
+    Status.STALLED: "no finite bound could be found",
+    Status.OUT_OF_BUDGET: "the bounds are too loose to be of use",
+    Status.OUTSIDE_SUPPORT: "the support has an edge",
+    Status.DISCONTINUOUS: "the density jumps",
+    Status.UNRESOLVED: "the density changes faster than gradients can follow",
+}
 
 
 class Chains(NamedTuple):
@@ -125,19 +137,46 @@ def advance(
     hosts.check_same("their chains", lambda: (chains.groups, draws, plan.sampler.spacing))
     share = functools.partial(_on_host, plan, chains, draws, keep_path, kept)
     found = hosts.divided(share, [*range(len(chains.groups))])
-    groups, parts, counts, paths = zip(*found, strict=True)
+    groups, parts, counts, paths, diverged = zip(*found, strict=True)
     total, after = sum(counts, collections.Counter[str]()), chains._replace(groups=groups)
-    return Advanced(
-        after, _joined([*parts], min(kept or chains.number, chains.number)), total, sum(paths, [])
-    )
+    made = _joined([*parts], min(kept or chains.number, chains.number))
+    places = np.concatenate([at + [k * chains.group_size, 0] for k, at in enumerate(diverged)])
+    return Advanced(after, made, total, sum(paths, []), places[places[:, 1] < made.shape[1]])
+
+
+def _failed(plan: Plan, advanced: Advanced) -> tuple[int, Status, np.ndarray] | None:
+    """The first chain that failed, why, and its free position."""
+    if not advanced.counts["failed"] and not advanced.counts["not_finite"]:
+        return None
+    loop, to_free = advanced.chains.fetched(), plan.sampler.preconditioner.to_free
+    if advanced.counts["failed"]:
+        number = int(np.argmax(loop.status != 0))
+        return number, Status(loop.status[number]), to_free(loop.state[0][number])
+    # A step that leaps into an overflow is only rejected. A NaN beside the density's mass is not.
+    for number in np.flatnonzero(np.isfinite(loop.memory.undefined).all(axis=1))[:_EXAMINED]:
+        here, there = to_free([loop.state[0][number], loop.memory.undefined[number]])
+        edge = undefined_edge(plan.posterior, here, (there - here)[None])
+        if edge is not None:
+            return int(number), Status.UNDEFINED, edge
+    return None
 
 
 def failure(plan: Plan, advanced: Advanced, stage: str) -> SamplingError | None:
     """The error for the first chain that failed, if any did."""
-    if not advanced.counts["failed"]:
+    if (failed := _failed(plan, advanced)) is None:
         return None
-    loop = advanced.chains.fetched()
-    number = int(np.argmax(loop.status != 0))
-    free, status = plan.sampler.preconditioner.to_free(loop.state[0][number]), loop.status[number]
-    cause = blame.failure(plan.posterior, status, free, plan.geometry.bulk)
-    return SamplingError(f"Chain {number} failed {stage} at {cause}.")
+    cause = blame.failure(plan.posterior, failed[1], failed[2], plan.geometry.bulk)
+    return SamplingError(f"Chain {failed[0]} failed {stage} at {cause}.")
+
+
+def need_to_adjust(plan: Plan, settings: Settings, advanced: Advanced) -> str | None:
+    """What thinned chains have met that a Metropolis step would get past, if they may take one."""
+    if not (settings.may_adjust and plan.proved) or plan.adjusted:
+        return None
+    if (failed := _failed(plan, advanced)) is None:
+        return UNPROVED if advanced.counts["unproved"] else None
+    _, status, free = failed
+    asked = status == Status.OUT_OF_BUDGET and settings.max_steps is not None
+    if asked or status not in _MET or np.isnan(plan.posterior.values(free[None])[0]):
+        return None
+    return f"{_MET[status]} near {plan.posterior.layout.describe(free)}"

@@ -206,6 +206,15 @@ def variable_speed(log_speed: Callable[[jax.Array], jax.Array]) -> Dynamics:
     return Dynamics(velocity, _reflect, force=force, name="variable speed")
 
 
+@_recorded
+def hamiltonian() -> Dynamics:
+    """Hamilton's flow, whose only event is refreshment (Bou-Rabee and Sanz-Serna, 2017).
+
+    The flow has no closed form, so this runs only with a Metropolis step, and is never thinned.
+    """
+    return Dynamics(_gaussian, _reverse, name="hamiltonian")
+
+
 NAMED: dict[str, Callable[[], Dynamics]] = {
     "zigzag": zigzag,
     "bps": bouncy_particle,
@@ -214,10 +223,13 @@ NAMED: dict[str, Callable[[], Dynamics]] = {
     "resample": velocity_resampling,
     "forward": forward_event_chain,
 }
+"""The dynamics that can be thinned."""
+
+METHODS = NAMED | {"hamiltonian": hamiltonian}
 
 
 def resolve(method: Any) -> Dynamics:
     """The dynamics that `method` names, or is."""
     if isinstance(method, Dynamics):
         return method
-    return NAMED[checks.choice("method", method, NAMED)]()
+    return METHODS[checks.choice("method", method, METHODS)]()

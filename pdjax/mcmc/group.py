@@ -16,6 +16,7 @@ from pdjax.core.randomness import Stream
 from pdjax.mcmc.flows import flow_of
 from pdjax.mcmc.paths import overgrown
 from pdjax.mcmc.plan import Plan
+from pdjax.mcmc.rate_bounds.base import Memory
 from pdjax.mcmc.sampler import Sampler
 from pdjax.pdmp import thinning
 from pdjax.pdmp.thinning import Buffer, Counts, Loop, Ran
@@ -34,12 +35,14 @@ class Advanced(NamedTuple):
     Attributes:
         draws: unconstrained, of shape (chain, draw, d). Accelerators keep them.
         skeletons: each chain's (gaps, positions, velocities), if kept.
+        diverged: the (chain, draw) of each draw before which a move diverged.
     """
 
     chains: Any
     draws: Any
     counts: collections.Counter[str]
     skeletons: list[Any]
+    diverged: np.ndarray
 
 
 def work(plan: Plan, rows: int) -> int:
@@ -52,7 +55,8 @@ def _call(outer: bool, width: int, sampler: Sampler, ran: Ran, block: Any, limit
     """One call of the loop, and its totals as one array."""
     ran = sampler.advance(ran, limits[0], limits[1], outer, width, block)
     loop, wanted = ran.loop, (ran.draws.filled < limits[0]) & (ran.loop.status == 0)
-    flags = wanted & ~loop.outer, wanted & loop.outer, loop.status != 0, loop.memory.unproved
+    unproved = loop.memory.unproved if isinstance(loop.memory, Memory) else loop.outer & False
+    flags = wanted & ~loop.outer, wanted & loop.outer, loop.status != 0, unproved
     ends = jnp.stack([ran.draws.filled.min(), ran.counts.steps.max()])
     # In limbs, since the sum over many chains passes 32 bits.
     limbs = (jnp.stack(ran.counts)[:, None] >> _LIMBS[:, None]) & 31
@@ -98,7 +102,8 @@ class Group:
         most = 2**13 if self.size == 1 else min(GROUP_DRAWS, max(room, 1))
         self.capacity = min(max(2**16 // layout.size, 32), most)
         skeleton = self._buffer((loop.since_record, loop.state)) if keep_path else None
-        self.ran = Ran(jax.device_put(loop, self.device), self._buffer(loop.state[0]), skeleton)
+        draws = self._buffer(plan.sampler.kept(loop))
+        self.ran = Ran(jax.device_put(loop, self.device), draws, skeleton)
 
     @property
     def _memory(self) -> int:
@@ -210,6 +215,7 @@ class Group:
         """
         preconditioner, parts = self.plan.sampler.preconditioner, []
         paths: list[Any] = [[] for _ in range(self.live)] if self.ran.skeleton else []
+        diverged = [np.zeros((0, 2), int)]
         unmade = np.where(np.arange(self.size) < self.live, 0, self.capacity).astype(np.int32)
         for first in range(0, draws, self.capacity):
             self.ran = self.ran._replace(draws=self.ran.draws._replace(filled=unmade))
@@ -221,15 +227,19 @@ class Group:
                 if stop.is_set() or not (inside or outside):
                     break
                 outer = bool(outside) and not (outer and inside)
+            positions, flags = self.ran.draws.kept
+            if self.counts["divergences"]:
+                diverged.append(np.argwhere(np.asarray(flags)[: self.live, :made]) + [0, first])
             if self.xp is np:
                 # One product for each draw, so that its rounding does not depend on their number.
-                whitened = np.asarray(self.ran.draws.kept)[:kept, :made, None]
+                whitened = np.asarray(positions)[:kept, :made, None]
                 parts.append(preconditioner.to_free(whitened)[:, :, 0].astype(whitened.dtype))
             else:
-                parts.append(_located(preconditioner, self.ran.draws.kept[:kept])[:, :made])
+                parts.append(_located(preconditioner, positions[:kept])[:, :made])
             if failed or stop.is_set():
                 break
         self.counts.update(failed=failed, unproved=unproved)
         self.counts.pop("held", None)
         paths = [tuple(map(np.concatenate, zip(*path, strict=True))) for path in paths]
-        return Advanced(self.ran.loop, self.xp.concatenate(parts, axis=1), self.counts, paths)
+        made = self.xp.concatenate(parts, axis=1)
+        return Advanced(self.ran.loop, made, self.counts, paths, np.concatenate(diverged))

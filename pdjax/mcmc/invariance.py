@@ -26,6 +26,8 @@ def check_dynamics(method: Any, *, key: Any, size: int = 3, draws: int = 200_000
         SamplingError: if the dynamics is not invariant.
     """
     dynamics, size = family.resolve(method), checks.count("size", size)
+    if dynamics == family.hamiltonian():
+        raise ValueError("'hamiltonian' has no jumps to check: a Metropolis step makes it exact.")
     dtype = jax.dtypes.canonicalize_dtype(float)
     motion.check(dynamics, size, dtype)
     # A linear map of independent logs of Gamma(2) variables.

@@ -1,6 +1,5 @@
 """Pure kernels: `step` advances a fixed time, and failure is a status."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -18,16 +17,26 @@ from pdjax.core.transformations import no_derivative
 from pdjax.geometry.preconditioner import Preconditioner, product
 from pdjax.mcmc import dynamics as motion
 from pdjax.mcmc import family
+from pdjax.mcmc.adjusted.kernel import Adjusted, Metropolis
+from pdjax.mcmc.adjusted.schemes import first_step, scheme_of
+from pdjax.mcmc.options import checked_route
+from pdjax.mcmc.rate_bounds.base import RateBound
 from pdjax.mcmc.rate_bounds.grid import GridBound
 from pdjax.mcmc.rate_bounds.own import own_bound
 from pdjax.mcmc.rate_bounds.segment import SegmentBound
 from pdjax.mcmc.sampler import Sampler
 from pdjax.pdmp import thinning
-from pdjax.pdmp.clock import checked_bound
 from pdjax.subsampling.gradient import Gradient
 from pdjax.targets.layout import as_arrays
 from pdjax.targets.posterior import Potential
 from pdjax.tracing.values import is_traced
+
+_BOUNDS = {
+    "auto": SegmentBound(),
+    "certified": SegmentBound(),
+    "grid": GridBound(),
+    "metropolis": Metropolis(),
+}
 
 
 class State(NamedTuple):
@@ -136,7 +145,7 @@ def step_once(
         after = sampler.advance(ran, 1, 2**31 - 1, outer)
         return after._replace(counts=jax.tree.map(jnp.add, ran.counts, after.counts))
 
-    ran = thinning.Ran(loop, thinning.empty(whitened, 1), None, thinning.no_counts(loop))
+    ran = thinning.Ran(loop, thinning.empty(sampler.kept(loop), 1), None, thinning.no_counts(loop))
     if sampler.radius is None:
         ran = phase(ran, False)
     else:
@@ -149,10 +158,14 @@ def step_once(
 
     loop, (whitened, velocity) = ran.loop, ran.loop.state
     status = flag(loop.status, ~jnp.isfinite(whitened).all(), Status.NOT_FINITE)
+    if isinstance(sampler, Adjusted):
+        certified = status == 0
+    else:
+        certified = (sampler.bound.name == "certified") & ~loop.memory.unproved & (status == 0)
+        horizon = loop.memory.horizon
     timed = jnp.isfinite(sampler.refresh_period)
     since = jnp.where(timed, sampler.refresh_period - loop.until_refresh, 0).astype(whitened.dtype)
-    internal = Internal(jnp.asarray(True), loop.memory.horizon, since)
-    certified = (sampler.bound.name == "certified") & ~loop.memory.unproved & (status == 0)
+    internal = Internal(jnp.asarray(True), horizon, since)
     info = Info(status, certified, *(getattr(ran.counts, name) for name in Info._fields[2:]))
     # A chain left where it failed would pass for a draw.
     whitened = no_derivative(jnp.where(status == 0, whitened, jnp.nan))
@@ -206,12 +219,13 @@ def kernel(
     centre: Any = None,
     scale: Any = None,
     max_steps: int = 100_000,
+    step_size: Any = None,
 ) -> Kernel:
     """A kernel that keeps the law ∝ exp(`log_density`), with no set-up and no tuning.
 
     It can be built and used inside `jit`, `vmap` and `scan`. The density may close over traced
-    values, and `time`, `refresh_rate`, `centre` and `scale` may be traced. The density must be
-    continuous, and positive everywhere.
+    values, and `time`, `refresh_rate`, `centre` and `scale` may be traced. A kernel cannot change
+    its route as it runs, so a density with jumps or edges needs bound="metropolis".
 
     Args:
         method, bound: as for `pdjax.sample`.
@@ -221,13 +235,18 @@ def kernel(
             is like the position. `scale` is a number, a vector, or a matrix such as the Cholesky
             factor of the covariance. The defaults suit a z that is near N(0, I).
         max_steps: the most steps of the thinning loop in one `step`, past which it fails.
+        step_size: for a Metropolis step, the size of the steps in a move. It may be traced. By
+            default it shrinks with the number of parameters.
     """
     if not callable(log_density):
         raise TypeError(
             f"`log_density` must be a function; got {type(log_density).__name__}. For a Model, "
             "use pdjax.sample_kernel."
         )
-    dynamics, bound, time = family.resolve(method), checked_bound(bound), number("time", time)
+    dynamics, time = family.resolve(method), number("time", time)
+    bound = checked_route(dynamics, bound)
+    if step_size is not None:
+        step_size = number("step_size", step_size)
     budget = min(checks.count("max_steps", max_steps), 2**31 - 1)
     if refresh_rate is not None:
         refresh_rate = number("refresh_rate", refresh_rate, allow_zero=True)
@@ -250,31 +269,35 @@ def kernel(
         valid = (time > 0) & (rate >= 0) & jnp.isfinite(time + rate + grain + whitened.sum())
         status = flag(state.status, ~valid, Status.NOT_FINITE)
         status = flag(status, ~jnp.isfinite(potential(free)), Status.OUTSIDE_SUPPORT)
-        sampler = functools.partial(
-            Sampler,
-            Gradient(Potential(potential, None), preconditioner),
-            dynamics,
-            grain=grain,
-            refresh_rate=rate,
-            refresh_period=period,
-            spacing=time,
-            budget=budget,
-        )
-        args = key, state._replace(status=status), whitened
-        if not isinstance(bound, str):
-            how = own_bound(bound, 1.0, free.dtype)
-        else:
-            how = GridBound() if bound == "grid" else SegmentBound()
+        gradient = Gradient(Potential(potential, None), preconditioner)
+        shared = {"grain": grain, "refresh_period": period, "spacing": time, "budget": budget}
+
+        def run(how: RateBound) -> tuple[jax.Array, State, Info]:
+            sampler = Sampler(gradient, dynamics, how, refresh_rate=rate, **shared)
+            fit: Any = True
+            if isinstance(how, Metropolis):
+                step = first_step(dynamics, len(free)) if step_size is None else step_size
+                paced = {"step": step, "length": jnp.minimum(time, min(period, 2.0))}
+                kept = None if period < math.inf else rate
+                sampler, fit = (
+                    Adjusted(gradient, dynamics, how, refresh_rate=kept, **shared | paced),
+                    step > 0,
+                )
+            sound = state._replace(status=flag(status, jnp.logical_not(fit), Status.NOT_FINITE))
+            return step_once(sampler, key, sound, whitened)
+
+        how = _BOUNDS[bound] if isinstance(bound, str) else own_bound(bound, 1.0, free.dtype)
         try:
-            whitened, state, info = step_once(sampler(how), *args)
+            whitened, after, info = run(how)
         except Uncertifiable as error:
             if bound != "auto":
                 raise
-            warn(
-                f"No bound can be certified through `{error.operation}`, so a grid is used, which "
-                "may miss narrow features. Check `info.violations`, or pass bound='grid'."
-            )
-            whitened, state, info = step_once(sampler(GridBound()), *args)
-        return state._replace(position=unravel(preconditioner.locate(whitened))), info
+            if not (adjustable := scheme_of(dynamics) is not None):
+                warn(
+                    f"No bound can be certified through `{error.operation}`, so a grid is used, "
+                    "which may miss narrow features. Check `info.violations`, or pass bound='grid'."
+                )
+            whitened, after, info = run(Metropolis() if adjustable else GridBound())
+        return after._replace(position=unravel(preconditioner.locate(whitened))), info
 
     return Kernel(init, step)

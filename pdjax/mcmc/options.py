@@ -8,6 +8,7 @@ import numpy as np
 
 from pdjax.core import checks
 from pdjax.mcmc import family
+from pdjax.mcmc.adjusted.schemes import scheme_of
 from pdjax.mcmc.dynamics import Dynamics
 from pdjax.mcmc.rate_bounds.base import RateBound
 from pdjax.pdmp.clock import checked_bound
@@ -36,15 +37,56 @@ class Settings:
         """Whether the user gave the bound."""
         return not isinstance(self.bound, str)
 
+    @property
+    def may_adjust(self) -> bool:
+        """Whether a Metropolis step was asked for, or would override nothing that was."""
+        free = isinstance(self.estimator, str) and not self.keep_path
+        known = self.dynamics is None or scheme_of(self.dynamics) is not None
+        return free and known and not self.has_own_bound and self.bound in ("auto", "metropolis")
+
+    @property
+    def thrifty(self) -> bool:
+        """Whether it may be taken for its cost alone. A named process is run as it is."""
+        return self.may_adjust and self.dynamics is None and self.refresh_rate is None
+
+
+def checked_route(dynamics: Dynamics | None, bound: Any) -> Any:
+    """The `bound` option, which must suit the dynamics."""
+    bound = checked_bound(bound, "metropolis")
+    word = bound if isinstance(bound, str) else "own"
+    if dynamics == family.hamiltonian():
+        if word not in ("auto", "metropolis"):
+            raise ValueError("method='hamiltonian' needs a Metropolis step. Leave `bound` out.")
+        return "metropolis"
+    if word == "metropolis" and dynamics is not None and scheme_of(dynamics) is None:
+        raise ValueError(
+            f"The method {dynamics.name!r} has no adjusted form. bound='metropolis' is for the "
+            "built-in 'hamiltonian', 'bps', 'zigzag' and 'boomerang'."
+        )
+    return bound
+
+
+def _check_adjusted(settings: Settings) -> None:
+    if settings.keep_path:
+        raise ValueError(
+            "`keep_path` needs a true path, and a run with a Metropolis step has none. Leave it "
+            "out, or leave `method` and `bound` at 'auto'."
+        )
+    if not isinstance(settings.estimator, str):
+        raise ValueError("A Metropolis step reads every row. Leave `estimator` out.")
+    if settings.refresh_rate == 0 and settings.dynamics in (None, family.hamiltonian()):
+        raise ValueError("Hamilton's flow keeps its energy, so it needs a `refresh_rate` above 0.")
+
 
 def check_settings(method: Any, estimator: Any, bound: Any, whiten: Any, **rest: Any) -> Settings:
     """`Settings` from the user's arguments, or an error that names the bad one."""
     if not isinstance(method, Dynamics):
-        checks.choice("method", method, ["auto", *family.NAMED])
+        checks.choice("method", method, ["auto", *family.METHODS])
+    dynamics = None if isinstance(method, str) and method == "auto" else family.resolve(method)
     if not isinstance(estimator, Subsample | Estimator):
         checks.choice("estimator", estimator, ["auto", *options.NAMES])
         estimator = estimator if estimator in ("auto", "full") else Subsample(estimator)
-    bound = checked_bound(bound)
+    bound = checked_route(dynamics, bound)
     if not isinstance(whiten, bool):
         checks.choice("whiten", whiten, ["auto", "dense", "diagonal"])
     if whiten == "auto" and not isinstance(bound, str | RateBound):
@@ -60,5 +102,7 @@ def check_settings(method: Any, estimator: Any, bound: Any, whiten: Any, **rest:
             rest[name] = check(name, rest[name])
     if not isinstance(rest.get("keep_path", False), bool):
         raise TypeError(f"`keep_path` must be True or False; got {rest['keep_path']!r}.")
-    dynamics = None if isinstance(method, str) and method == "auto" else family.resolve(method)
-    return Settings(dynamics, estimator, bound, "auto" if whiten is True else whiten, **rest)
+    settings = Settings(dynamics, estimator, bound, "auto" if whiten is True else whiten, **rest)
+    if not settings.has_own_bound and bound == "metropolis":
+        _check_adjusted(settings)
+    return settings

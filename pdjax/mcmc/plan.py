@@ -13,7 +13,10 @@ from pdjax.bounds import Uncertifiable, enclose
 from pdjax.core import devices
 from pdjax.geometry.mode import DENSE_LIMIT
 from pdjax.geometry.preconditioner import Geometry, Preconditioner
+from pdjax.geometry.rounding import NOTICED, value_error
 from pdjax.mcmc import auto_dynamics, auto_estimator, family
+from pdjax.mcmc.adjusted.kernel import Adjusted, Metropolis
+from pdjax.mcmc.adjusted.schemes import first_step
 from pdjax.mcmc.dynamics import Dynamics
 from pdjax.mcmc.flows import flow_of
 from pdjax.mcmc.options import Settings
@@ -33,6 +36,15 @@ from pdjax.targets.posterior import Posterior
 from pdjax.targets.rows import Chunk
 
 _SHORT = 1e-3  # standard deviations: no run gets far in shorter segments
+PASSES = 4  # over the rows, which a draw of a tuned adjusted run takes near a Gaussian
+_MOVE = 100  # rows of a gradient that cost as much as the rest of a move
+
+UNPROVED = "a `where` or a step switches, so the density may jump"
+CHEAPER = "by its counts, a Metropolis step is cheaper than the proved bounds"
+
+
+class _Adjust(Exception):
+    """Ends the making of bounds. Its arguments are the reason, and any operation in the way."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,11 +52,12 @@ class Plan:
     """A sampler that is ready to run, and what was chosen for it.
 
     Attributes:
-        blocker: the operation that forced a grid bound, if any.
+        blocker: the operation through which no bound could be proved, if any.
         unproved: whether the density may jump inside the balls.
         time_scale: the process's time for a coordinate to move by about 1.
         time_unit: the user's time for one unit of the process's.
         kinked: whether the control variate is taken among kinks of the rows.
+        reason: why "auto" took a Metropolis step, if it did.
         memo: what runs have learnt or placed on devices. It changes no draw.
     """
 
@@ -58,13 +71,19 @@ class Plan:
     time_scale: float
     time_unit: float
     kinked: bool
+    reason: str | None = None
     memo: dict[Any, Any] = dataclasses.field(default_factory=dict)
 
     @property
+    def adjusted(self) -> bool:
+        """Whether it has a Metropolis step in place of bounds."""
+        return isinstance(self.sampler, Adjusted)
+
+    @property
     def proved(self) -> bool:
-        """Whether the interpreter derived every bound, and so has read the whole density."""
+        """Whether it uses no bound but those that the interpreter derived."""
         derived = self.estimator is None or self.estimator.proved
-        return derived and self.sampler.bound.name == "certified"
+        return derived and self.sampler.bound.name in ("certified", "metropolis")
 
     @property
     def route(self) -> dict[str, Any]:
@@ -74,7 +93,7 @@ class Plan:
         return {"method": method, "estimator": estimator, "bound": bound}
 
     def tuned(self, **numbers: Any) -> "Plan":
-        """With new values for the sampler's `spacing`, `budget` or `refresh_rate`."""
+        """With new values for the sampler's numbers, such as `spacing`."""
         for name, value in numbers.items():
             numbers[name] = np.array(
                 value, np.int32 if name == "budget" else self.posterior.layout.dtype
@@ -166,13 +185,54 @@ def _certified_bound(
             envelope, slope = jax.tree.map(layout.dtype.type, (envelope, ball[1]))
             return built, EllipseBound(envelope, weights) if carried else LineBound(envelope, slope)
     _trace_bound(posterior, built, dynamics)
-    if estimator is None:
-        _check_recursion(built)
     return built, SegmentBound()
 
 
-def make_plan(posterior: Posterior, geometry: Geometry, settings: Settings) -> Plan:
-    """Resolve every "auto", from the model and its geometry, and never from the clock."""
+def _time_unit(geometry: Geometry, settings: Settings, dynamics: Dynamics, dtype: Any) -> float:
+    whitened = settings.whiten or flow_of(dynamics).carries_gaussian
+    return 1.0 if whitened else float(dtype.type(geometry.preconditioner.scale[0]))
+
+
+def adjusted_plan(
+    posterior: Posterior,
+    geometry: Geometry,
+    settings: Settings,
+    reason: str | None = None,
+    blocker: str | None = None,
+) -> Plan:
+    """The plan with a Metropolis step. Its step and length are a guess, for warm-up to tune."""
+    size, dtype, dynamics = posterior.layout.size, posterior.layout.dtype, settings.dynamics
+    if dynamics is None:
+        dynamics = family.zigzag() if settings.refresh_rate == 0 else family.hamiltonian()
+    unit = _time_unit(geometry, settings, dynamics, dtype)
+    scale = auto_dynamics.time_scale(dynamics, size, dtype)
+    rate, period = auto_dynamics.refreshment(settings, dynamics, size, unit)
+    sampler = Adjusted(
+        build.exact(posterior, geometry.preconditioner.rounded(dtype)).gradient,
+        dynamics,
+        Metropolis(),
+        refresh_rate=None if rate is None or period < math.inf else dtype.type(rate),
+        refresh_period=dtype.type(period),
+    )
+    length = period if period < math.inf else scale * auto_dynamics.QUARTER_TURN
+    step = scale * first_step(dynamics, size)
+    plan = Plan(
+        posterior, geometry, sampler, None, None, blocker, False, scale, unit, False, reason
+    )
+    budget = min(settings.max_steps or 2**30, 2**30)
+    return plan.tuned(step=step, length=length, spacing=length, budget=budget)
+
+
+def has_fine_values(posterior: Posterior, geometry: Geometry) -> bool:
+    """Whether float32 allows a Metropolis step. Thinning needs only the gradient's digits."""
+    steps = np.random.default_rng(0).standard_normal((8, posterior.layout.size))
+    return value_error(posterior, geometry.bulk, geometry.bulk.to_free(steps / 2)) < NOTICED / 3
+
+
+def make_plan(
+    posterior: Posterior, geometry: Geometry, settings: Settings, may_adjust: bool = False
+) -> Plan:
+    """The plan that thins, with every "auto" resolved from the model, and never from the clock."""
     size, dtype, dynamics = posterior.layout.size, posterior.layout.dtype, settings.dynamics
     preconditioner, radii = geometry.preconditioner.rounded(dtype), ladder(size) + geometry.offset
     _check_size(size, settings)
@@ -183,19 +243,28 @@ def make_plan(posterior: Posterior, geometry: Geometry, settings: Settings) -> P
         )
     try:
         rounded = geometry._replace(preconditioner=preconditioner)
-        built, estimator = auto_estimator.choose_estimator(posterior, rounded, radii, settings)
+        built, estimator, cost = auto_estimator.choose_estimator(
+            posterior, rounded, radii, settings
+        )
     except Uncertifiable as error:
         raise ValueError(
             f"Subsampling needs bounds for the rows, and none can be certified: {error} Use "
             "estimator='full', or give your own with pdjax.Subsample(..., constants=...)."
         ) from error
 
+    def adjust_if(cheaper: bool) -> None:
+        if cheaper and may_adjust and settings.thrifty and has_fine_values(posterior, geometry):
+            raise _Adjust(CHEAPER)
+
+    adjust_if(estimator is not None and cost > PASSES * posterior.row_count + _MOVE)
     unproved, blocker, noise = False, None, None
     if built.noise is not None and not settings.has_own_bound:
         count = posterior.row_count
         noise, unproved = auto_estimator.affordable(built.noise, built.switches, count, geometry)
     if settings.has_own_bound or not (estimator is None or estimator.proved):
         unproved = _may_jump(posterior, preconditioner, radii)
+    if unproved and may_adjust:
+        raise _Adjust(UNPROVED)
     built = built._replace(noise=noise)
     if dynamics is None:
         curved = auto_dynamics.ellipses_may_pay(geometry, estimator, settings)
@@ -205,15 +274,20 @@ def make_plan(posterior: Posterior, geometry: Geometry, settings: Settings) -> P
     if settings.bound in ("auto", "certified"):
         try:
             built, bound = _certified_bound(posterior, geometry, built, dynamics, estimator)
+            if estimator is None and isinstance(bound, SegmentBound):
+                # A segment costs four gradients and a proof, and a Hamiltonian step one gradient.
+                adjust_if(True)
+                _check_recursion(built)
         except Uncertifiable as error:
             if settings.bound == "certified":
                 raise
-            blocker = error.operation
+            bound, blocker = GridBound(), error.operation
+            if may_adjust:
+                raise _Adjust(f"no bound can be proved through `{blocker}`", blocker) from error
     if settings.dynamics is None and flow_of(dynamics).carries_gaussian:
         dynamics = auto_dynamics.settled(geometry, bound, estimator, settings)
 
-    whitened = settings.whiten or flow_of(dynamics).carries_gaussian
-    unit = 1.0 if whitened else float(preconditioner.scale[0])
+    unit = _time_unit(geometry, settings, dynamics, dtype)
     scale = auto_dynamics.time_scale(dynamics, size, dtype)
     rate, period = auto_dynamics.refreshment(settings, dynamics, size, unit)
     sampler = Sampler(
@@ -230,20 +304,35 @@ def make_plan(posterior: Posterior, geometry: Geometry, settings: Settings) -> P
     return Plan(posterior, geometry, sampler, built.table, *found)
 
 
-def plan_near(posterior: Posterior, geometry: Geometry, settings: Settings) -> Plan:
+def _plan_near(posterior: Posterior, geometry: Geometry, settings: Settings) -> Plan:
     """`make_plan`, with the centre moved a little if the rows have kinks around it.
 
     A mode often sits on kinks, where rounding picks each row's slope. The sum over the rows and
     the loop might pick differently, and then the control variate would not cancel.
     """
-    plan, old = make_plan(posterior, geometry, settings), geometry.preconditioner
+    plan = make_plan(posterior, geometry, settings, settings.may_adjust)
+    old = geometry.preconditioner
     if not plan.kinked:
         return plan
     del plan
     length = max(0.03, 4 * old.resolution(posterior.layout.dtype))
     step = length * np.random.default_rng(0).standard_normal(len(old.centre))
     new = old._replace(centre=old.to_free(step))
-    return make_plan(posterior, geometry._replace(preconditioner=new), settings)
+    return make_plan(
+        posterior, geometry._replace(preconditioner=new), settings, settings.may_adjust
+    )
+
+
+def choose_plan(posterior: Posterior, geometry: Geometry, settings: Settings) -> Plan:
+    """The plan for a new run: one that thins, unless it would be unproved or more expensive."""
+    if settings.may_adjust and settings.bound == "metropolis":
+        return adjusted_plan(posterior, geometry, settings)
+    if geometry.walled:
+        return adjusted_plan(posterior, geometry, settings, "the support has an edge")
+    try:
+        return _plan_near(posterior, geometry, settings)
+    except _Adjust as why:
+        return adjusted_plan(posterior, geometry, settings, *why.args)
 
 
 def refresh_is_tuned(plan: Plan, settings: Settings) -> bool:

@@ -20,6 +20,7 @@ from pdjax.runs.storage.trees import on_device, pack_tree, unpack_tree
 from pdjax.runs.summary import Summary
 from pdjax.targets.layout import element_names
 
+_UNSHOWN = "steps", "bounds", "moves", "accepted"  # counts that a file keeps too
 _FEW = 20  # draws, too few for any check of mixing
 
 
@@ -89,6 +90,14 @@ class Samples(Result):
             raise ValueError("A saved run's paths need its target. Use pdjax.load(path, target).")
         return chain_paths(self._run.plan, self._run.skeletons)
 
+    @property
+    def diverging(self) -> np.ndarray:
+        """Whether a move diverged on the way to each draw, with axes (chain, draw)."""
+        places = self._file["diverged"] if self._file else self._run.diverged
+        flags = np.zeros(self._shape[:2], bool)
+        flags[places[:, 0], places[:, 1]] = True
+        return flags
+
     def summary(self) -> Summary:
         """Mean, sd, 5% and 95% quantiles, the mean's Monte Carlo error, ESS and R-hat.
 
@@ -109,12 +118,13 @@ class Samples(Result):
         """The draws as ArviZ's `InferenceData`, or from ArviZ 1.0 as a `DataTree`.
 
         `sample_stats` has each draw's `time` on its chain's clock, the diagnostics as attributes,
-        and the log-density `lp` where that is cheap. `log_likelihood` adds that of each
-        observation at each draw, and is refused if memory cannot hold it. `thin` keeps every
-        so many draws.
+        an adjusted run's `diverging`, and the log-density `lp` where that is cheap.
+        `log_likelihood` adds that of each observation at each draw, and is refused if memory
+        cannot hold it. `thin` keeps every so many draws.
         """
         run = self.draws, self._free, self._posterior, self.diagnostics
-        return arviz_export.chains(*run, log_likelihood=log_likelihood, thin=thin)
+        diverging = self.diverging if self.diagnostics.bound == "metropolis" else None
+        return arviz_export.chains(*run, diverging, log_likelihood=log_likelihood, thin=thin)
 
     @checks.known_options
     def extend(
@@ -142,7 +152,8 @@ class Samples(Result):
         return run.plan.geometry.preconditioner, {
             "draws": pack_tree(self.draws),
             "unconstrained": self._free,
-            "counts": {name: run.counts[name] for name in (*COUNTS, "steps", "bounds")},
+            "counts": {name: run.counts[name] for name in (*COUNTS, *_UNSHOWN)},
+            "diverged": run.diverged,
             "paths": paths,
             "chains": pack_chains(run.settings, run.plan, run.chains),
         }
@@ -169,6 +180,15 @@ class Samples(Result):
                 f"The grid bound was below the event rate at {found.violations:,} of "
                 f"{found.proposals:,} proposals, so the draws may be biased. Write the density "
                 "so that it can be certified, or give your own `bound`."
+            )
+        if len(places := self._run.diverged[:100]):
+            there = np.median(self._of_chains(places[:, 0])[range(len(places)), places[:, 1]], 0)
+            unusual = np.abs(there - (bulk := self._run.plan.geometry.bulk).centre)
+            warn(
+                f"{found.divergences:,} moves diverged, typically near "
+                f"{posterior.layout.describe(there, unusual / bulk.deviations())}. The density "
+                "bends too sharply there for the smallest step, so the chains may miss a part of "
+                "it, such as a funnel's neck. Reparameterise it. `diverging` marks the draws."
             )
         if found.stopped == limits.TIMED_OUT and self._shape[1] < _FEW:
             warn(

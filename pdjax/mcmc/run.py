@@ -3,13 +3,15 @@
 import collections
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
 from pdjax.core import checks, devices
-from pdjax.mcmc.chains import Chains, advance, failure
+from pdjax.mcmc.adjusted.kernel import Adjusted
+from pdjax.mcmc.chains import Chains, advance, failure, need_to_adjust
 from pdjax.mcmc.diagnostics import COUNTS, SampleDiagnostics
 from pdjax.mcmc.group import GROUP_DRAWS
 from pdjax.mcmc.options import Settings
@@ -18,7 +20,7 @@ from pdjax.mcmc.plan import Plan
 from pdjax.mcmc.rate_bounds.ball import BallBound
 from pdjax.mcmc.result import Samples
 from pdjax.runs import limits
-from pdjax.runs.driver import Run
+from pdjax.runs.driver import Run, StartAgain
 from pdjax.runs.limits import Limits
 from pdjax.targets.posterior import Posterior
 
@@ -48,16 +50,21 @@ def wanted_draws(draws: int | None, shape: tuple[int, ...], watch: Limits, loop:
 def cost(plan: Plan, counts: collections.Counter[str], draws: int) -> str:
     """What `draws` draws in all spent their time on, and what would shorten it."""
     steps, rows = (counts[name] / max(draws, 1) for name in ("steps", "rows_read"))
+    if plan.adjusted:
+        return (
+            f"Each draw takes {steps:,.0f} gradients of the whole density. Reparameterise it if "
+            "that is in the hundreds, or ask for fewer draws."
+        )
     if rows > plan.posterior.row_count > 0:
         return (
             f"Each draw reads {rows:,.0f} rows, of {plan.posterior.row_count:,} in the data: the "
             "rows' bounds are loose, or the posterior is far from Gaussian. Centre and scale the "
-            "covariates, tighten the priors of rare effects, or use NUTS."
+            "covariates, tighten the priors of rare effects, or use bound='metropolis'."
         )
     if steps > 100:
         return (
             f"Each draw takes {steps:,.0f} steps: the bounds are loose, or the posterior is badly "
-            "scaled. Reparameterise it, or use NUTS."
+            "scaled. Reparameterise it, or use bound='metropolis'."
         )
     return f"Each draw takes {steps:,.0f} steps. Ask for fewer draws, or make the density cheaper."
 
@@ -72,17 +79,28 @@ class ChainRun(Run):
     parts: tuple[Any, ...]  # each (chain, draw, d), unconstrained
     counts: collections.Counter[str]
     skeletons: tuple[list[Any], ...]  # for each part of the run, each chain's records
+    diverged: np.ndarray  # the (chain, draw) of each draw before which a move diverged
+    again: Callable[["ChainRun", str, np.ndarray], Any]  # to the set-up of an adjusted run
     before: SampleDiagnostics | None = None  # of the run so far, when it was loaded
     memo: dict[Any, Any] = dataclasses.field(default_factory=dict)
 
     @classmethod
-    def begun(cls, settings: Settings, plan: Plan, chains: Chains) -> "ChainRun":
+    def begun(cls, settings: Settings, plan: Plan, chains: Chains, again: Any) -> "ChainRun":
         """A run with no draws yet."""
         skeletons: Any = ()
         if settings.keep_path:
             states = zip(*chains.fetched().state, strict=True)
             skeletons = ([(np.zeros(1, z.dtype), z[None], v[None]) for z, v in states],)
-        return cls(settings, plan, chains, (), collections.Counter(), skeletons)
+        return cls(
+            settings,
+            plan,
+            chains,
+            (),
+            collections.Counter(),
+            skeletons,
+            np.zeros((0, 2), int),
+            again,
+        )
 
     @property
     def posterior(self) -> Posterior:
@@ -120,12 +138,21 @@ class ChainRun(Run):
 
     def advanced(self, length: int) -> "ChainRun":
         found = advance(self.plan, self.chains, length, self.settings.keep_path)
+        # A loaded run that was never certified goes on as it was.
+        sure = self.before is None or self.before.certified
+        if sure and (reason := need_to_adjust(self.plan, self.settings, found)):
+            # From the first draws, so that it does not matter how the run was cut into batches.
+            first = np.asarray((*self.parts, found.draws)[0][:, :1], np.float64)
+            if not first.size:
+                first = self.plan.sampler.preconditioner.to_free(self.chains.fetched().state[0])
+            raise StartAgain(self.again(self, reason, first.reshape(self.chains.number, -1)))
         error = failure(self.plan, found, f"after {self.length:,} draws")
         run = dataclasses.replace(
             self,
             chains=found.chains,
             parts=(*self.parts, found.draws),
             counts=self.counts + found.counts,
+            diverged=np.concatenate([self.diverged, found.diverged + [0, self.length]]),
             skeletons=(*self.skeletons, found.skeletons) if self.skeletons else (),
         )
         if error := error or overgrown(sum(a.nbytes for a in jax.tree.leaves(run.skeletons))):
@@ -143,11 +170,15 @@ class ChainRun(Run):
         spacing = float(sampler.spacing) * plan.time_unit
         counts = {key: self.counts[key] for key in COUNTS}
         found: dict[str, Any] = plan.route | self.placement.described() | counts
+        if isinstance(sampler, Adjusted):
+            found["step_size"] = float(sampler.step) * plan.time_unit
+            found["acceptance"] = self.counts["accepted"] / max(self.counts["moves"], 1)
         diagnostics = SampleDiagnostics(
             certified=proved and not unproved,
             blocker=plan.blocker,
+            reason=plan.reason,
             continuity_unproved=unproved,
-            refresh_rate=float(sampler.refresh_rate + 1 / sampler.refresh_period) / plan.time_unit,
+            refresh_rate=float(sampler.refreshment) / plan.time_unit,
             spacing=spacing,
             time=spacing * self.length * self.chains.number,
             stopped=stopped,

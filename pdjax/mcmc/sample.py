@@ -7,12 +7,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from pdjax.core import checks, devices
+from pdjax.core import checks, devices, randomness
 from pdjax.core.errors import warn
 from pdjax.mcmc import dynamics as motion
+from pdjax.mcmc.adjusted.tuning import tuned
 from pdjax.mcmc.diagnostics import SampleDiagnostics
 from pdjax.mcmc.options import Settings, check_settings
-from pdjax.mcmc.plan import Plan
+from pdjax.mcmc.pilot import Pilot
+from pdjax.mcmc.plan import Plan, adjusted_plan
 from pdjax.mcmc.result import Samples
 from pdjax.mcmc.run import ChainRun, wanted_draws
 from pdjax.mcmc.warmup import WarmUp
@@ -49,11 +51,12 @@ def _chain_starts(posterior: Posterior, chain_inits: Any, chains: int) -> np.nda
 
 def _check_plan(plan: Plan, settings: Settings) -> None:
     sampler = plan.sampler
-    if plan.blocker is not None:
+    if plan.blocker is not None and not plan.adjusted:
         warn(
             f"No bound can be certified through the operation `{plan.blocker}`, so a grid bound "
             "is used, which may miss narrow features. Check `diagnostics.violations`. Rewrite "
-            "that step to get a certificate, or pass bound='grid' to accept this."
+            "that step to get a certificate, leave `method` and `keep_path` out to get a "
+            "Metropolis step, or pass bound='grid' to accept this."
         )
     never_refreshed = sampler.refresh_rate == 0 and sampler.refresh_period == math.inf
     turns = plan.posterior.layout.size > 1 or sampler.dynamics.flow is not None
@@ -71,6 +74,21 @@ def _check_plan(plan: Plan, settings: Settings) -> None:
 
 def _draws(draws: Any) -> int | None:
     return None if draws is None else checks.count("draws", draws)
+
+
+def adjusted_setup(run: ChainRun, reason: str, starts: np.ndarray) -> Setup:
+    """What replaces a run that has met something unproved: every chain again, adjusted."""
+    posterior, settings, placement = run.posterior, run.settings, run.placement
+    words, geometry = run.chains.fetched().stream.key[0], run.plan.geometry
+    reason += ", so the earlier draws were dropped"
+
+    def begin(once: Journal, watch: Limits) -> ChainRun:
+        pilot = Pilot(posterior, settings, placement, np.random.default_rng(words), once, watch, 0)
+        plan = adjusted_plan(posterior, geometry, settings, reason)
+        return ChainRun.begun(settings, *tuned(pilot, plan, starts), adjusted_setup)
+
+    key, blank = randomness.wrapped(words), SampleDiagnostics.blank()
+    return Setup(posterior, placement, key, begin, _draws, blank, len(starts))
 
 
 @checks.known_options
@@ -102,19 +120,22 @@ def sample(
 ) -> Samples:
     """Draw from a posterior with a process whose stationary law is exactly that posterior.
 
-    The density must be continuous and positive on the unconstrained space. Kinks are allowed.
+    By default the density may have kinks, jumps and edges, beyond which it returns -inf.
     Ctrl-C returns the draws so far, with a warning.
 
     Args:
         target: a `Model`, or a function from a position to its log-density.
         init: where the search for the mode starts: any pytree of arrays, in constrained values.
         key: a JAX key. It fixes the result.
-        method: "zigzag", "bps", "boomerang", "reflection", "resample", "forward" or a `Dynamics`.
+        method: "zigzag", "bps", "boomerang", "reflection", "resample", "forward", "hamiltonian"
+            or a `Dynamics`.
         estimator: "full", "uniform", "weighted", "cv", "cv2", "hybrid", a `Subsample` or an
             `Estimator`.
-        bound: "certified", "grid", or your own bound on the event rate: a `RateBound`, a number,
-            or a function from the flat unconstrained position and its velocity to a number or a
-            `Bound`. "auto" is certified where it can be, and else a grid, with a warning.
+        bound: "certified"; "metropolis", which needs no bound; "grid"; or your own bound on the
+            event rate: a `RateBound`, a number, or a function from the flat unconstrained position
+            and its velocity to a number or a `Bound`. "auto" is certified where that is proved
+            and cheap, and else "metropolis". With `keep_path`, or a method that has no adjusted
+            form, it falls back to a grid instead, with a warning.
         chains, draws: how many chains, and how many draws from each: 1000 by default. With
             `target_ess` it is the most, and by default allows 100 draws for each effective one.
         constraints: a pytree prefix or partial dict of `positive`, `interval`, `ordered` and
@@ -175,7 +196,7 @@ def sample(
             rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
             plan, warm = WarmUp(posterior, settings, placement, rng, once, watch, planned)(starts)
             _check_plan(plan, settings)
-            return ChainRun.begun(settings, plan, warm)
+            return ChainRun.begun(settings, plan, warm, adjusted_setup)
 
         setup = Setup(posterior, placement, key, begin, _draws, SampleDiagnostics.blank(), chains)
         return drive(setup, draws, watch)

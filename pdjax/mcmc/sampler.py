@@ -71,6 +71,11 @@ class Sampler(Part):
             return self.noise.radii[-1]
         return self.bound.radius
 
+    @property
+    def refreshment(self) -> Any:
+        """How often the velocity is refreshed, in the process's time."""
+        return self.refresh_rate + 1 / self.refresh_period
+
     def _rules(self, estimate: Callable, bound: Callable, **options: Any) -> Rules:
         dynamics = self.dynamics
 
@@ -170,6 +175,15 @@ class Sampler(Part):
             return noise
         return noise._replace(data=draw_rows(self.table, self.rows, noise.data))
 
+    def kept(self, loop: Loop) -> tuple[Any, Any]:
+        """What a draw records: the position, and whether a move diverged, if any can."""
+        return loop.state[0], None
+
+    def _run(self, ran: Ran, block: Any, draws: Any, steps: Any, outer: bool) -> Ran:
+        rules = self.outer_rules() if outer else self.inner_rules()
+        limits = {"spacing": self.spacing, "draws": draws, "steps": steps, "budget": self.budget}
+        return thinning.run(rules, ran, self._noise, block, keep=lambda s: (s[0], None), **limits)
+
     def advance(
         self, ran: Ran, draws: Any, steps: Any, outer: bool, width: int = 1, block: Any = None
     ) -> Ran:
@@ -179,11 +193,9 @@ class Sampler(Part):
             width: how many chains step together. With 1, each keeps its real branches.
             block: for rows that the device lacks: each chain's count, and its noise from there on.
         """
-        rules = self.outer_rules() if outer else self.inner_rules()
-        limits = {"spacing": self.spacing, "draws": draws, "steps": steps, "budget": self.budget}
 
         def run(both: tuple[Ran, Any]) -> Ran:
-            return thinning.run(rules, both[0], self._noise, both[1], keep=lambda s: s[0], **limits)
+            return self._run(*both, draws, steps, outer)
 
         if jnp.ndim(ran.loop.status) == 0 or (1 < len(ran.loop.status) <= width and not outer):
             return run((ran, block))

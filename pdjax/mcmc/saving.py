@@ -14,10 +14,11 @@ from pdjax.core.devices import Placement
 from pdjax.core.randomness import Stream
 from pdjax.geometry.preconditioner import Geometry, Preconditioner
 from pdjax.mcmc import family
+from pdjax.mcmc.adjusted.kernel import Adjusted
 from pdjax.mcmc.chains import Chains, grouped, started
 from pdjax.mcmc.dynamics import Dynamics, move, signed_rates
 from pdjax.mcmc.options import Settings
-from pdjax.mcmc.plan import Plan, make_plan
+from pdjax.mcmc.plan import Plan, adjusted_plan, make_plan
 from pdjax.pdmp.clock import Bound, checked_bound
 from pdjax.pdmp.thinning import Loop
 from pdjax.runs.storage.target import signature
@@ -59,7 +60,7 @@ def _pack_dynamics(dynamics: Dynamics, state: Any) -> dict[str, Any]:
 
 def _dynamics(saved: dict[str, Any], given: Any, state: Any) -> Dynamics:
     if saved["name"] != _OWN:
-        dynamics = family.NAMED[saved["name"]](**saved["options"])
+        dynamics = family.METHODS[saved["name"]](**saved["options"])
         if given is not None and family.resolve(given) != dynamics:
             raise ValueError(f"This run's method is {saved['name']!r}. Leave `method` out.")
         return dynamics
@@ -104,7 +105,7 @@ def _settings(saved: dict[str, Any], dynamics: Dynamics, given: dict[str, Any]) 
             raise ValueError(f"This run's {name} is saved with it. Leave `{name}` out.")
         option = given[name] or saved[name]
         found[name] = kind(**option) if isinstance(option, dict) else option
-    found["bound"] = checked_bound(found["bound"])
+    found["bound"] = checked_bound(found["bound"], "metropolis")
     return Settings(dynamics=None if saved["method"] == "auto" else dynamics, **found)
 
 
@@ -122,14 +123,19 @@ def pack_chains(settings: Settings, plan: Plan, chains: Chains) -> dict[str, Any
     """All that the chains need to go on, apart from the target. Positions are whitened."""
     loop, geometry, sampler = chains.fetched(), plan.geometry, plan.sampler
     position, velocity = loop.state
+    adjusted = None
+    if isinstance(sampler, Adjusted):
+        adjusted = {"step": float(sampler.step), "length": float(sampler.length)}
+        adjusted |= {"reason": plan.reason, "blocker": plan.blocker}  # type: ignore[dict-item]
     return {
+        "adjusted": adjusted,
         "settings": _pack_settings(settings),
         "dynamics": _pack_dynamics(sampler.dynamics, (position[0], velocity[0])),
         "frame": {"centre": geometry.preconditioner.centre, "scale": geometry.preconditioner.scale},
         "offset": float(geometry.offset),
         "gaussian": bool(geometry.gaussian),
         "slow_decay": bool(geometry.slow_decay),
-        "refresh_rate": float(sampler.refresh_rate),
+        "refresh_rate": float(sampler.refresh_rate or 0),
         "spacing": float(sampler.spacing),
         "max_steps": int(sampler.budget),
         "key": loop.stream.key,
@@ -151,14 +157,18 @@ def restore_chains(
     preconditioner = Preconditioner(**saved["frame"])
     found = saved["gaussian"], saved["slow_decay"], saved["offset"]
     geometry = Geometry(preconditioner, preconditioner, *found)
-    plan = make_plan(posterior, geometry, settings)
-    if plan.sampler.dynamics != dynamics:
-        # "auto" now chooses otherwise, but the velocities belong to the old dynamics.
-        settings = dataclasses.replace(settings, dynamics=dynamics)
+    if (adjusted := saved["adjusted"]) is not None:
+        own = dataclasses.replace(settings, dynamics=dynamics)
+        plan = adjusted_plan(posterior, geometry, own, adjusted["reason"], adjusted["blocker"])
+        plan = plan.tuned(step=adjusted["step"], length=adjusted["length"])
+    else:
         plan = make_plan(posterior, geometry, settings)
-    plan = plan.tuned(
-        refresh_rate=saved["refresh_rate"], spacing=saved["spacing"], budget=saved["max_steps"]
-    )
+        if plan.sampler.dynamics != dynamics:
+            # "auto" now chooses otherwise, but the velocities belong to the old dynamics.
+            own = dataclasses.replace(settings, dynamics=dynamics)
+            settings, plan = own, make_plan(posterior, geometry, own)
+        plan = plan.tuned(refresh_rate=saved["refresh_rate"])
+    plan = plan.tuned(spacing=saved["spacing"], budget=saved["max_steps"])
     # The event clock has no memory, so a new bound and unused random numbers are exact.
     loop = started(plan, np.random.default_rng(0), state[0])._replace(
         state=state,

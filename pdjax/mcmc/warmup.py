@@ -1,33 +1,37 @@
-"""Start the chains, and tune the preconditioner, the refresh rate and the spacing."""
+"""Start the chains, and for a run that thins, tune the preconditioner, refreshment and spacing."""
 
 import collections
 import dataclasses
 import itertools
 import math
-import time
 
-import jax
 import numpy as np
 
-from pdjax.core.devices import Placement
 from pdjax.core.errors import warn
 from pdjax.geometry import adaptation
 from pdjax.geometry.derivatives import check_derivatives
-from pdjax.geometry.mode import DENSE_LIMIT, check_resolution, laplace
+from pdjax.geometry.mode import check_resolution, laplace
 from pdjax.geometry.preconditioner import Geometry
+from pdjax.mcmc.adjusted.tuning import tuned
 from pdjax.mcmc.auto_dynamics import QUARTER_TURN, usual_refresh
-from pdjax.mcmc.chains import Chains, advance, failure, grouped, started
+from pdjax.mcmc.chains import Chains
 from pdjax.mcmc.family import bouncy_particle
 from pdjax.mcmc.flows import flow_of
-from pdjax.mcmc.group import Advanced
 from pdjax.mcmc.options import Settings
-from pdjax.mcmc.plan import Plan, make_plan, plan_near, refresh_is_tuned
+from pdjax.mcmc.pilot import PILOT, Pilot, Unproved, last_positions, refitted
+from pdjax.mcmc.plan import (
+    CHEAPER,
+    PASSES,
+    Plan,
+    adjusted_plan,
+    choose_plan,
+    has_fine_values,
+    make_plan,
+    refresh_is_tuned,
+)
 from pdjax.mcmc.rate_bounds.ball import BallBound, EllipseBound
 from pdjax.mcmc.run import cost
-from pdjax.runs.driver import Journal
-from pdjax.runs.limits import Limits
 from pdjax.subsampling.envelope import ladder
-from pdjax.subsampling.gradient import Gradient
 from pdjax.targets.posterior import Posterior
 
 # None of these bears on exactness: adaptation ends before the first kept draw.
@@ -38,14 +42,12 @@ _GAUSSIAN_WINDOWS = [100, 100, 200, 200, 200, 200]
 _SPACING = 3.5, 0.12
 _CARRIED_SPACING = 2.2, 0.2
 _MOST_SPACING = 64.0
-_BATCH = 32
 _DOUBLINGS = 12
-_PILOT = 64  # chains, which tune for all
-_TALL, _PASSES = 10_000, 4  # rows, and the passes over them in a draw of a tuned full-data sampler
+_TALL = 10_000  # rows, from which reading them all is worth a warning
 
 
 def _first_geometry(posterior: Posterior, settings: Settings) -> Geometry:
-    found = laplace(posterior)
+    found = laplace(posterior, walls=settings.may_adjust)
     scale, spread = adaptation.simplified(found.bulk).scale, found.bulk.deviations()
     if settings.whiten == "dense":
         scale = found.bulk.scale
@@ -57,41 +59,24 @@ def _first_geometry(posterior: Posterior, settings: Settings) -> Geometry:
     return found.moved(settings.centre, scale)
 
 
-def _dispersed(posterior: Posterior, geometry: Geometry, steps: np.ndarray) -> np.ndarray:
+def _dispersed(posterior: Posterior, plan: Plan, steps: np.ndarray) -> np.ndarray:
     """Free positions that are spread wider than the posterior, but not absurdly unlikely."""
-    size, bulk, steps = posterior.layout.size, geometry.bulk, 1.5 * steps
+    size, bulk, steps = posterior.layout.size, plan.geometry.bulk, 1.5 * steps
     steps *= np.minimum(1, (np.sqrt(size) + 2.5) / np.linalg.norm(steps, axis=1, keepdims=True))
-    if geometry.gaussian:
+    if plan.geometry.gaussian and not plan.adjusted:
         return bulk.to_free(steps)
     # Each is checked on all the rows, so many chains share their starts.
-    count, steps = len(steps), steps[:_PILOT]
+    count, steps = len(steps), steps[:PILOT]
     for _ in range(30):
         values = posterior.values(bulk.to_free(np.concatenate([0 * steps[:1], steps])))
-        unlikely = ~(np.abs(values[1:] - values[0]) < 20 + 3 * size)
+        with np.errstate(invalid="ignore"):
+            unlikely = ~(np.abs(values[1:] - values[0]) < 20 + 3 * size)
         if not unlikely.any():
             break
-        steps[unlikely] /= 2
-    return bulk.to_free(np.resize(steps, (count, size)))
-
-
-@jax.jit
-def _gradients(gradient: Gradient, positions: jax.Array) -> jax.Array:
-    return jax.lax.map(lambda position: gradient.estimate(position, None), positions)
-
-
-def _refit(plan: Plan, draws: np.ndarray, settings: Settings) -> adaptation.Refit:
-    gradient, size = plan.sampler.gradient, draws.shape[-1]
-    draws = plan.sampler.preconditioner.to_whitened(draws.reshape(-1, size))
-    gradients = None
-    if plan.estimator is None:
-        padded = np.resize(
-            draws.astype(plan.posterior.layout.dtype), (-(-len(draws) // _BATCH), _BATCH, size)
-        )
-        gradient = jax.device_put(gradient)
-        gradients = np.concatenate([_gradients(gradient, part) for part in padded])[: len(draws)]
-        gradients = np.nan_to_num(gradients).astype(np.float64)
-    dense = settings.whiten != "diagonal" and size <= DENSE_LIMIT
-    return adaptation.refit(plan.sampler.preconditioner, draws, gradients, dense)
+        # A mode on an edge has the support on one side only.
+        steps[unlikely] /= np.where(np.isfinite(values[1:]), 2, -2)[unlikely, None]
+    starts = np.where(unlikely[:, None], posterior.layout.start, bulk.to_free(steps))
+    return np.resize(starts, (count, size))
 
 
 def _aim(plan: Plan) -> tuple[float, float]:
@@ -121,37 +106,11 @@ def _schedule(settings: Settings, gaussian: bool, chains: int) -> list[int]:
     return [int(length) for length in np.diff([0, *ends, settings.warmup]) if length]
 
 
-def _last(plan: Plan, chains: Chains) -> np.ndarray:
-    return plan.sampler.preconditioner.to_free(chains.fetched().state[0])
-
-
-def _piloted(plan: Plan, chains: Chains, draws: int) -> tuple[Advanced, float]:
-    """`advance`, with the pilot's draws alone, and the seconds that it took."""
-    began, found = time.monotonic(), advance(plan, chains, draws, kept=_PILOT)
-    if error := failure(plan, found, "in warm-up"):
-        raise error
-    return found._replace(draws=np.array(found.draws)), time.monotonic() - began
-
-
 @dataclasses.dataclass
-class WarmUp:
-    """Windows of draws, until the geometry fits and successive draws are nearly independent.
+class WarmUp(Pilot):
+    """Windows of draws, until the geometry fits and successive draws are nearly independent."""
 
-    `draws` is how many are to follow in each chain, for the forecast of the time.
-    """
-
-    posterior: Posterior
-    settings: Settings
-    placement: Placement
-    rng: np.random.Generator
-    once: Journal
-    watch: Limits
-    draws: int
     wasteful: bool = False
-
-    def _started(self, plan: Plan, free: np.ndarray) -> Chains:
-        loop = started(plan, self.rng, plan.sampler.preconditioner.to_whitened(free))
-        return grouped(plan, loop, self.placement)
 
     def _brought_in(self, geometry: Geometry, starts: np.ndarray) -> np.ndarray:
         """Starts within the bulk, reached along straight lines.
@@ -167,10 +126,10 @@ class WarmUp:
             return starts
         straight = dataclasses.replace(self.settings, dynamics=bouncy_particle(), estimator="full")
         plan = self.once(make_plan, self.posterior, geometry._replace(gaussian=False), straight)
-        chains = self._started(plan := _spaced(plan, straight, 1.0), starts)
+        chains = self.started(plan := _spaced(plan, straight, 1.0), starts)
         for doubling in range(_DOUBLINGS):
-            chains = self.once(_piloted, plan, chains, 2**doubling)[0].chains
-            if inside(starts := _last(plan, chains)):
+            chains = self.run(plan, chains, 2**doubling)[0].chains
+            if inside(starts := last_positions(plan, chains)):
                 break
         return starts
 
@@ -178,7 +137,6 @@ class WarmUp:
         self, plan: Plan, chains: Chains, length: int, done: int, total: int
     ) -> tuple[Chains, np.ndarray]:
         """The chains after a window, and the pilot's free draws after its first fifth."""
-        self.watch.progress.route = ", ".join(plan.route.values())
         ends = sorted({math.ceil(share * length) for share in (0, 0.2, 0.3, 0.5, 1)})
         parts: list[np.ndarray] = []
         counts, left = collections.Counter[str](), math.inf
@@ -186,21 +144,29 @@ class WarmUp:
             self.watch.progress.update(
                 "warming up", (done + first) / total, min(left, self.watch.left)
             )
-            found, seconds = self.once(_piloted, plan, chains, end - first)
+            found, seconds = self.run(plan, chains, end - first)
             chains, parts = found.chains, [*parts, found.draws]
             if first:  # the first part may compile, and starts far out
                 counts += found.counts
                 reason = cost(plan, counts, count := (end - ends[1]) * chains.number)
                 left = seconds / (end - first) * (total - done - end + self.draws)
-                self._check_rows(counts["rows_read"] / count if count >= 24 else 0, reason)
+                self._check_rows(plan, counts["rows_read"] / count if count >= 24 else 0, reason)
                 self.watch.forecast(left, seconds, reason)
         return chains, np.concatenate(parts, axis=1, dtype=np.float64)[:, length // 5 :]
 
-    def _check_rows(self, rows_read: float, reason: str) -> None:
-        asked = self.settings.estimator == "full" or self.settings.has_own_bound
-        tall = self.posterior.row_count >= _TALL and self.settings.spacing is None
-        if tall and not (asked or self.wasteful) and rows_read > _PASSES * self.posterior.row_count:
-            self.wasteful = True
+    def _check_rows(self, plan: Plan, rows_read: float, reason: str) -> None:
+        posterior, settings = self.posterior, self.settings
+        if (
+            self.wasteful
+            or settings.spacing is not None
+            or rows_read <= PASSES * posterior.row_count
+        ):
+            return
+        self.wasteful = True
+        if settings.thrifty and self.once(has_fine_values, posterior, plan.geometry):
+            raise Unproved(CHEAPER)
+        asked = settings.estimator == "full" or settings.has_own_bound
+        if posterior.row_count >= _TALL and not asked:
             warn(f"This run reads more rows than a full-data sampler would. {reason}")
 
     def __call__(self, starts: np.ndarray | int) -> tuple[Plan, Chains]:
@@ -208,17 +174,30 @@ class WarmUp:
         posterior, settings, once = self.posterior, self.settings, self.once
         self.watch.progress.update("finding the mode", None, self.watch.left)
         geometry = once(_first_geometry, posterior, settings)
-        if isinstance(starts, int):
-            steps = self.rng.standard_normal((starts, posterior.layout.size))
-            starts = np.asarray(once(_dispersed, posterior, geometry, steps))
         self.watch.progress.update("proving bounds", None, self.watch.left)
-        plan, spacing = _spaced(once(plan_near, posterior, geometry, settings), settings, 1), 1.0
+        plan = once(choose_plan, posterior, geometry, settings)
+        if not plan.adjusted:
+            try:
+                return self._thinning(plan, self._starts(plan, starts))
+            except Unproved as need:
+                plan = adjusted_plan(posterior, geometry, settings, *need.args)
+        return tuned(self, plan, self._starts(plan, starts))
+
+    def _starts(self, plan: Plan, given: np.ndarray | int) -> np.ndarray:
+        if not isinstance(given, int):
+            return given
+        steps = self.rng.standard_normal((given, self.posterior.layout.size))
+        return np.asarray(self.once(_dispersed, self.posterior, plan, steps))
+
+    def _thinning(self, plan: Plan, starts: np.ndarray) -> tuple[Plan, Chains]:
+        posterior, settings, once = self.posterior, self.settings, self.once
+        plan, spacing, geometry = _spaced(plan, settings, 1), 1.0, plan.geometry
         if not plan.proved:
             once(check_derivatives, posterior, geometry.bulk, 1)
         if flow_of(plan.sampler.dynamics).carries_gaussian and settings.warmup != 0:
             starts = self._brought_in(plan.geometry, starts)
 
-        chains = self._started(plan, starts)
+        chains = self.started(plan, starts)
         windows = _schedule(settings, geometry.gaussian, chains.number)
         movable = bool(settings.whiten) and settings.centre is None
         least = len(windows) if settings.warmup is not None else 1 if geometry.gaussian else 4
@@ -234,12 +213,13 @@ class WarmUp:
             # A geometry that Newton's method and the bounds both vouch for needs no check.
             trusted = isinstance(plan.sampler.bound, BallBound) and plan.geometry.gaussian
             if movable and not trusted and number < len(windows) - 1:
-                better = once(_refit, plan, draws, settings)
+                better = once(refitted, plan, draws, settings)
                 # New bounds for the rows take passes over the data, so only a poor fit earns them.
                 if better.change > (0.2 if plan.estimator is None else 0.8):
                     check_resolution(posterior, fitted := better.preconditioner)
-                    refitted = Geometry(fitted, fitted, False, geometry.slow_decay)
-                    plan = once(plan_near, posterior, refitted, settings)
+                    moved = Geometry(fitted, fitted, False, geometry.slow_decay)
+                    if (plan := once(choose_plan, posterior, moved, settings)).adjusted:
+                        raise Unproved(plan.reason, plan.blocker)
                     # A fit to the chains' own draws leaves them atypical of it for a while.
                     settled &= posterior.layout.size <= adaptation.MANY
                     if better.change > 0.8:
@@ -252,7 +232,7 @@ class WarmUp:
             spacing = min(spacing * factor, _MOST_SPACING)
             plan = _spaced(plan, settings, spacing)
             if plan.geometry is not old.geometry:
-                chains = self._started(plan, _last(old, chains))
+                chains = self.started(plan, last_positions(old, chains))
             if settled and number + 1 >= least:
                 break
         whole = np.full(chains.group_size, plan.sampler.spacing)

@@ -30,10 +30,11 @@ class Bound(NamedTuple):
         return pieces
 
 
-def checked_bound(bound: Any) -> Any:
-    """A `bound` option as a word, a `Bound` or a function."""
+def checked_bound(bound: Any, *more: str) -> Any:
+    """A `bound` option as a word, a `Bound` or a function. `more` are further words."""
+    words = ["auto", "certified", "grid", *more]
     if isinstance(bound, str):
-        return checks.choice("bound", bound, ["auto", "certified", "grid"])
+        return checks.choice("bound", bound, words)
     if isinstance(bound, Bound):
         return bound
     if callable(bound):
@@ -41,7 +42,7 @@ def checked_bound(bound: Any) -> Any:
     if isinstance(bound, numbers.Real) or getattr(bound, "ndim", None) == 0:
         return Bound(checks.positive_number("bound", bound))
     raise TypeError(
-        "`bound` must be 'auto', 'certified', 'grid', a number, or a function from the state "
+        f"`bound` must be {', '.join(map(repr, words))}, a number, or a function from the state "
         f"to a pdjax.Bound; got {bound!r}."
     )
 

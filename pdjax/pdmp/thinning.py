@@ -61,6 +61,11 @@ class Counts(NamedTuple):
     refreshes: Any
     violations: Any
     bounds: Any
+    # Of a kernel with a Metropolis step.
+    moves: Any = False
+    accepted: Any = False
+    divergences: Any = False
+    not_finite: Any = False
 
 
 class Loop(NamedTuple):
@@ -258,32 +263,53 @@ def run(
         noise: from a lane's stream, and its share of `own`, to the noise of its next step.
         budget: the most steps between two draws.
     """
+
+    def step(loop: Loop, own: Any) -> tuple[Loop, Counts, jax.Array]:
+        return _step(rules, loop, noise(loop.stream, own), spacing, budget)
+
+    outer = None if rules.leaves is None else rules.outer
+    return repeat(step, ran, own, lambda loop: keep(loop.state), draws, steps, outer)
+
+
+def repeat(
+    step: Callable[[Loop, Any], tuple[Loop, Counts, jax.Array]],
+    ran: Ran,
+    own: Any,
+    keep: Callable[[Loop], Any],
+    draws: Any,
+    steps: Any,
+    outer: bool | None = None,
+) -> Ran:
+    """`run`, for any `step` that gives the next loop, its counts and whether a draw is due.
+
+    `outer` says which of two sets of rules the step follows, if there are two.
+    """
     together = jnp.ndim(ran.loop.status) > 0
 
     def wanted(ran: Ran) -> jax.Array:
         return (ran.draws.filled < draws) & (ran.loop.status == 0)
 
     def active(ran: Ran) -> jax.Array:
-        going = wanted(ran) & (ran.loop.outer == rules.outer) & (ran.counts.steps < steps)
+        going = wanted(ran) & (ran.loop.outer == bool(outer)) & (ran.counts.steps < steps)
         if ran.skeleton is None:
             return going
         return going & (ran.skeleton.filled < ran.skeleton.kept[0].shape[-1] - 1)
 
     def advance(ran: Ran, own: Any) -> Ran:
-        loop, counts, drawn = _step(rules, ran.loop, noise(ran.loop.stream, own), spacing, budget)
+        loop, counts, drawn = step(ran.loop, own)
         moving = active(ran) if together else jnp.asarray(True)
         sound, skeleton = moving & (loop.status == 0), ran.skeleton
-        turned = sound & (drawn | counts.events | counts.refreshes)
+        turned = sound & (drawn | (counts.events > 0) | counts.refreshes)
         if skeleton is not None:
             skeleton = _record(skeleton, (loop.since_record, loop.state), turned)
         loop = loop._replace(since_record=jnp.where(turned, 0, loop.since_record))
         counts = jax.tree.map(jnp.add, ran.counts, counts)
-        made = _record(ran.draws, keep(loop.state), sound & drawn)
+        made = _record(ran.draws, keep(loop), sound & drawn)
         loop, counts = lanes.select(moving, (loop, counts), (ran.loop, ran.counts))
         return Ran(loop, made, skeleton, counts)
 
     def unfinished(ran: Ran) -> jax.Array:
-        if not together or rules.outer or rules.leaves is None:
+        if not together or outer is not False:
             return active(ran).any()
         overdue = (wanted(ran) & ran.loop.outer).any() & (ran.counts.steps.max() >= _PATIENCE)
         return active(ran).any() & ~overdue

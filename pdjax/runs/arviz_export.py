@@ -142,6 +142,7 @@ def chains(
     free: np.ndarray,
     posterior: Posterior | None,
     diagnostics: Any,
+    diverging: np.ndarray | None,
     *,
     log_likelihood: bool,
     thin: int,
@@ -152,6 +153,8 @@ def chains(
     times = np.tile(diagnostics.spacing * np.arange(1, free.shape[1] + 1), (len(free), 1))
     groups = {"posterior": dataset(jax.tree.map(lambda leaf: leaf[kept], draws))}
     stats = {"time": times[kept]}
+    if diverging is not None:
+        stats["diverging"] = diverging[kept]
     if posterior is not None:
         if log_likelihood:
             groups["log_likelihood"] = dataset(pointwise(posterior, free[kept]))

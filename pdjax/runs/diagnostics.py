@@ -9,8 +9,9 @@ class Diagnostics:
 
     @classmethod
     def from_saved(cls, saved: dict[str, Any]) -> Self:
-        """The diagnostics in a file. A field that it lacks is None."""
-        found = {field.name: saved.get(field.name) for field in dataclasses.fields(cls)}  # type: ignore[arg-type]
+        """The diagnostics in a file. A field that it lacks has its default, or is None."""
+        names = [field.name for field in dataclasses.fields(cls)]  # type: ignore[arg-type]
+        found = {name: saved.get(name, getattr(cls, name, None)) for name in names}
         return cls(**found | {"notes": tuple(saved["notes"])})
 
     @classmethod

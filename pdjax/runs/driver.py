@@ -59,6 +59,13 @@ class Run(abc.ABC):
         return 1, 1
 
 
+class StartAgain(Exception):
+    """Raised by a run whose draws turn out to be unproved. `setup` makes the one to replace it."""
+
+    def __init__(self, setup: Any) -> None:
+        self.setup = setup
+
+
 class Journal:
     """The costly steps of a set-up, so that one that was stopped goes on from where it was."""
 
@@ -147,15 +154,18 @@ def drive(start: Any, amount: Any, watch: Limits) -> Any:
 
     `start` is a `Run`, or the `Setup` that makes one.
     """
-    new = not isinstance(start, Run)
+    new, result = not isinstance(start, Run), None
     with devices.using(start.placement.setup):
         with watch.progress:
-            try:
-                with pulse.heard_by(watch.check):
-                    run = start(watch) if new else start
-                result = _carry_on(run, amount, watch)
-            except (KeyboardInterrupt, limits.TimeUp) as stop:
-                result = start.result(_cause(stop))
+            while result is None:
+                try:
+                    with pulse.heard_by(watch.check):
+                        run = start if isinstance(start, Run) else start(watch)
+                    result = _carry_on(run, amount, watch)
+                except StartAgain as again:
+                    start, amount = again.setup, run.length + run.planned(amount, watch)
+                except (KeyboardInterrupt, limits.TimeUp) as stop:
+                    result = start.result(_cause(stop))
         stopped = result.diagnostics.stopped
         if stopped == limits.INTERRUPTED:
             warn(f"Interrupted. What was drawn is kept, as {result!r}, and can be extended.")

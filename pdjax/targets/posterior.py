@@ -20,8 +20,10 @@ from pdjax.targets.rows import VERY_TALL, Chunk, Rows, chunk_size, sum_over
 from pdjax.targets.unusable import refuse_if_read
 from pdjax.tracing.hoist import Hoisted, hoist
 from pdjax.tracing.repeats import batched
+from pdjax.tracing.terms import terms
 
 _POINTS_AT_ONCE = 16
+_FEW_TERMS = 128  # which are added as they are
 
 
 class Potential(NamedTuple):
@@ -49,6 +51,29 @@ class Potential(NamedTuple):
         """One chunk's potential, or the prior's for None."""
         return self.prior(free) if chunk is None else self.of_chunk(free, chunk)
 
+    def terms(self, free: jax.Array, chunk: Chunk | None) -> jax.Array:
+        """A few numbers that add up to `part`, and keep the digits that float32 would lose."""
+        if chunk is None:
+            arrays = [self.prior(free)] if free.dtype == jnp.float64 else terms(self.prior, free)
+        else:
+            assert self.row is not None
+            each = jax.vmap(self.row, (None, 0))(free, chunk.rows)
+            arrays = [jnp.where(chunk.weight > 0, each * chunk.weight, 0)]
+        return jnp.concatenate([_sum_in_parts(array.ravel()) for array in arrays])
+
+
+def _sum_in_parts(each: jax.Array) -> jax.Array:
+    if each.dtype == jnp.float64 or len(each) <= _FEW_TERMS:
+        return each.sum(keepdims=True)
+    # Summed whole in float32, a chunk of like rows can be out by many nats. So whole multiples
+    # of a power of two are added as integers, and only what is left over as floats.
+    finite = jnp.where(jnp.isfinite(each), each, 0)
+    size = jnp.clip(jnp.abs(finite).sum(), 1, jnp.finfo(each.dtype).max)
+    unit = jnp.ldexp(jnp.ones((), each.dtype), jnp.frexp(size)[1] - 22)
+    whole = jnp.round(finite / unit)
+    large = whole.astype(jnp.int32).sum().astype(each.dtype) * unit
+    return jnp.stack([large, (each - whole * unit).sum()])
+
 
 @jax.jit
 def part_value_and_gradient(chunk: Chunk | None, potential: Potential, free: Any) -> Any:
@@ -59,21 +84,7 @@ def part_value_and_gradient(chunk: Chunk | None, potential: Potential, free: Any
 @jax.jit
 def _values(chunk: Chunk | None, potential: Potential, points: jax.Array) -> jax.Array:
     """Terms that add up to the potential, shape (points, terms), for the host to sum."""
-    if chunk is None:
-        return jax.vmap(potential.prior.__call__)(points)[:, None]
-    assert potential.row is not None
-    rows = jax.vmap(potential.row.__call__, (None, 0))
-    each = jax.vmap(rows, (0, None))(points, chunk.rows) * chunk.weight
-    if each.dtype == jnp.float64:
-        return each.sum(axis=1, keepdims=True)
-    # Summed whole in float32, a chunk of like rows can be out by many nats. So whole multiples
-    # of a power of two are added as integers, and only what is left over as floats.
-    sizes = jnp.where(jnp.isfinite(each), jnp.abs(each), 0)
-    power = jnp.frexp(jnp.maximum(sizes.sum(axis=1, keepdims=True), 1))[1] - 22
-    unit = jnp.ldexp(jnp.ones((), each.dtype), power)
-    whole = jnp.round(jnp.where(jnp.isfinite(each), each, 0) / unit)
-    large = whole.astype(jnp.int32).sum(axis=1).astype(each.dtype) * unit[:, 0]
-    return jnp.stack([large, (each - whole * unit).sum(axis=1)], axis=1)
+    return jax.vmap(potential.terms, (0, None))(points, chunk)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -181,11 +192,11 @@ class Posterior:
         return np.concatenate([self._values(batch) for batch in batches])[: len(points)]
 
     def _values(self, points: np.ndarray) -> np.ndarray:
-        pulse.beat()
-        prior = np.asarray(_values(None, self.potential, points), np.float64)[:, 0]
-        if self.rows is None:
-            return prior
         with np.errstate(invalid="ignore", over="ignore"):
+            pulse.beat()
+            prior = np.asarray(_values(None, self.potential, points), np.float64).sum(axis=1)
+            if self.rows is None:
+                return prior
             return prior + self.rows.total(_values, self.potential, points).sum(axis=1)
 
 

@@ -1,0 +1,79 @@
+"""What every warm-up does: run the chains, watch a few of them, and refit their geometry."""
+
+import dataclasses
+import time
+
+import numpy as np
+
+from pdjax.core.devices import Placement
+from pdjax.geometry import adaptation
+from pdjax.geometry.mode import DENSE_LIMIT
+from pdjax.mcmc.chains import Chains, advance, failure, grouped, need_to_adjust, started
+from pdjax.mcmc.group import Advanced
+from pdjax.mcmc.options import Settings
+from pdjax.mcmc.plan import Plan
+from pdjax.runs.driver import Journal
+from pdjax.runs.limits import Limits
+from pdjax.targets.posterior import Posterior
+
+PILOT = 64  # chains, which tune for all
+_MOST_GRADIENTS = 1000
+
+
+class Unproved(Exception):
+    """Thinned chains have met what only a Metropolis step gets past. The argument says what."""
+
+
+def _piloted(
+    plan: Plan, settings: Settings, chains: Chains, draws: int
+) -> tuple[Advanced, float, str | None]:
+    began, found = time.monotonic(), advance(plan, chains, draws, kept=PILOT)
+    seconds, need = time.monotonic() - began, need_to_adjust(plan, settings, found)
+    if need is None and (error := failure(plan, found, "in warm-up")):
+        raise error
+    return found._replace(draws=np.array(found.draws)), seconds, need
+
+
+def refitted(plan: Plan, draws: np.ndarray, settings: Settings) -> adaptation.Refit:
+    """A preconditioner for some free draws, whose last axis is the parameters."""
+    preconditioner, size, gradients = plan.sampler.preconditioner, draws.shape[-1], None
+    draws = draws.reshape(-1, size)
+    if plan.estimator is None:
+        draws = draws[np.linspace(0, len(draws) - 1, min(len(draws), _MOST_GRADIENTS)).astype(int)]
+        gradients = np.array([plan.posterior.value_and_gradient(free)[1] for free in draws])
+        gradients, scale = np.nan_to_num(gradients, posinf=0, neginf=0), preconditioner.scale
+        gradients = gradients * scale if scale.ndim == 1 else gradients @ scale
+    dense = settings.whiten != "diagonal" and size <= DENSE_LIMIT
+    whitened = preconditioner.to_whitened(draws)
+    return adaptation.refit(preconditioner, whitened, gradients, dense, plan.adjusted)
+
+
+def last_positions(plan: Plan, chains: Chains) -> np.ndarray:
+    """Each chain's free position."""
+    return plan.sampler.preconditioner.to_free(chains.fetched().state[0])
+
+
+@dataclasses.dataclass
+class Pilot:
+    """The circumstances of a warm-up. `draws` are to follow in each chain, for the forecast."""
+
+    posterior: Posterior
+    settings: Settings
+    placement: Placement
+    rng: np.random.Generator
+    once: Journal
+    watch: Limits
+    draws: int
+
+    def started(self, plan: Plan, free: np.ndarray) -> Chains:
+        """Chains at free positions."""
+        loop = started(plan, self.rng, plan.sampler.preconditioner.to_whitened(free))
+        return grouped(plan, loop, self.placement)
+
+    def run(self, plan: Plan, chains: Chains, draws: int) -> tuple[Advanced, float]:
+        """`advance`, with the pilot's draws alone, and the seconds that it took."""
+        self.watch.progress.route = ", ".join(plan.route.values())
+        found, seconds, need = self.once(_piloted, plan, self.settings, chains, draws)
+        if need is not None:
+            raise Unproved(need)
+        return found, seconds
