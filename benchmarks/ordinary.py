@@ -3,7 +3,10 @@
 Each function makes its own data, and returns a model that takes no arguments.
 """
 
+import json
+import pathlib
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -183,3 +186,23 @@ MODELS: dict[str, Callable[[], Model]] = {
         *(hidden_markov, horseshoe, correlations, change_point, staircase, uniform_limit),
     ]
 }
+
+
+REFERENCE = pathlib.Path(__file__).parent / "reference" / "ordinary.json"
+
+
+def unconstrained(model: Model, draws: dict[str, Any]) -> np.ndarray:
+    """Draws (chain, draw, …) of each site as one array, on scales where their moments exist."""
+    sites = numpyro.handlers.trace(numpyro.handlers.seed(model, 0)).get_trace()
+    columns = [
+        dist.biject_to(site["fn"].support).inv(jnp.asarray(draws[name]))
+        for name, site in sorted(sites.items())
+        if not site.get("is_observed", True)
+    ]
+    return np.concatenate([np.reshape(c, (*c.shape[:2], -1)) for c in columns], axis=-1)
+
+
+def reference(name: str) -> dict[str, np.ndarray]:
+    """The `mean` and `sd` of `unconstrained` draws, and the `ess` that they rest on."""
+    found = json.loads(REFERENCE.read_text())[name]
+    return {key: np.array(found[key], float) for key in ("mean", "sd", "ess")}

@@ -1,8 +1,9 @@
 """Samplers that are wrong on purpose, to show what the calibration can see.
 
-Each has a name or a class of its own, so no right sampler is ever given its compiled code.
+Each has a name, a class or a cache of its own, so no right sampler is given its compiled code.
 """
 
+import collections
 import contextlib
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -11,10 +12,14 @@ from unittest import mock
 import jax
 
 from pdjax import Subsample, mcmc
+from pdjax.core import compiling
+from pdjax.mcmc.adjusted import kernel, schemes
 from pdjax.mcmc.sampler import Sampler
 from pdjax.pdmp.thinning import Rules
 from pdjax.qsmc import setup as scale_setup
 from pdjax.subsampling.laplacian import Laplacian
+
+_BROKEN_PROGRAMS = collections.OrderedDict[Any, Any]()
 
 
 def _altered_rules(alter: Callable[[Rules], Rules]) -> Any:
@@ -52,6 +57,21 @@ def fresh_row() -> Iterator[dict[str, Any]]:
     with _altered_rules(alter):
         method = mcmc.bouncy_particle()._replace(name="fresh row")
         yield {"method": method, "estimator": Subsample("uniform", batch=2)}
+
+
+@contextlib.contextmanager
+def no_credit() -> Iterator[dict[str, Any]]:
+    """The Metropolis step forgets the chance of the bounces that did not happen."""
+
+    def forgetful(*args: Any) -> schemes.Stepped:
+        found = schemes.splitting(*args)
+        return found._replace(credit=0 * found.credit)
+
+    with (
+        mock.patch.object(kernel, "scheme_of", lambda dynamics: forgetful),
+        mock.patch.object(compiling, "_programs", _BROKEN_PROGRAMS),
+    ):
+        yield {"method": "bps", "bound": "metropolis"}
 
 
 class _OneIndex(Laplacian):

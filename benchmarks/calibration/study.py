@@ -19,7 +19,7 @@ from benchmarks.calibration import faults
 from benchmarks.calibration.models import PROBLEMS, Problem
 
 BINS = 8
-LEVEL = 1e-4  # for each case, so that all the right ones pass together 499 times in 500
+LEVEL = 1e-4  # for each case, so that all the right ones pass together 997 times in 1,000
 _DRAWS_EACH = 12  # for one replicate
 
 
@@ -71,6 +71,10 @@ RIGHT = {
         for method, subsampled in _SUBSAMPLED.items()
         for estimator in ("full", subsampled)
     },
+    **{
+        f"{method}-metropolis": Case(_draws, {"method": method, "bound": "metropolis"})
+        for method in ("hamiltonian", "bps", "zigzag", "boomerang")
+    },
     "sample-lifetimes": Case(_draws, {}, "lifetimes"),
     "scale-full": Case(_particles, {}),
     "scale-cv": Case(_particles, _BROWNIAN),
@@ -82,6 +86,7 @@ WRONG = {
     "half-bound": Case(_draws, {"estimator": "full"}, fault=faults.half_bound),
     "fresh-row": Case(_draws, {}, fault=faults.fresh_row),
     "repeated-index": Case(_particles, _UNIFORM, fault=faults.repeated_index),
+    "no-credit": Case(_draws, {}, fault=faults.no_credit),
     "draws-at-events": Case(_events, {"method": "zigzag", "estimator": "cv"}),
 }
 

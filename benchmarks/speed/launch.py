@@ -13,14 +13,17 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.speed import judge
+from benchmarks.posteriordb import CASES
+from benchmarks.speed import everyday, judge
 from benchmarks.speed.worker import Job
 
 ROOT = pathlib.Path(__file__).parents[2]
 _ENVIRONMENTS = {"mhss.warm": ".venv-mhss", "pdmp_peer.warm": ".venv-pdmp-jax"}
 _LABELS = {
     "ours.warm": "pdjax",
-    "ours.warm_small": "pdjax",
+    "ours.everyday_model": "pdjax",
+    "everyday.diagonal": "NumPyro NUTS",
+    "everyday.dense": "NumPyro NUTS",
     "ours.cold": "pdjax, cold",
     "nuts.tuned": "tuned NUTS",
     "dense_nuts.warm": "dense NUTS",
@@ -83,6 +86,8 @@ class Bench:
                 self._launch(dataclasses.replace(job, sampler="prepare.prepare"), {self.core})
             moments = np.load(job.cached("reference"))
             return moments["mean"], moments["sd"]
+        if job.model not in CASES:
+            return everyday.reference(job.model)
         path = self.references / "posteriordb" / f"{job.model}.json"
         if not path.exists():
             raise NotMeasured(f"{path} is missing. Name its folder with --references.")

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 import pdjax
-from benchmarks.speed import flights, small
+from benchmarks.speed import everyday, flights
 from benchmarks.speed.worker import Job, Stopwatch, since_launch, timed_data, wait_for_quiet
 
 _LEAST_DRAWS = 150
@@ -22,8 +22,7 @@ def _fit(job: Job, data: Any) -> Any:
 def _settings(result: Any) -> str:
     found = result.diagnostics
     each = found.proposals / np.prod(jax.tree.leaves(result.draws)[0].shape[:2])
-    bound = "certified" if found.certified else f"{found.bound} bound"
-    return f"{found.method}, {found.estimator}, {bound}, {each:.1f} proposals a draw"
+    return f"{found.method}, {found.estimator}, {found.bound}, {each:.1f} proposals a draw"
 
 
 def _extend(job: Job, result: Any, report: Any) -> list[dict[str, Any]]:
@@ -48,10 +47,12 @@ def warm(job: Job) -> list[dict[str, Any]]:
     return _extend(job, _fit(job, dict(np.load(job.cached("data")))), np.asarray)
 
 
-def warm_small(job: Job) -> list[dict[str, Any]]:
-    target, init, constraints, report = small.case(job)
-    result = pdjax.sample(target, init, constraints=constraints, key=jax.random.key(0), draws=10)
-    return _extend(job, result, report)
+def everyday_model(job: Job) -> list[dict[str, Any]]:
+    options, report = everyday.for_pdjax(job)
+    result = pdjax.sample(**options, key=jax.random.key(0))
+    jax.block_until_ready(result.draws)
+    cold = since_launch(job)
+    return [run | {"cold": cold} for run in _extend(job, result, report)]
 
 
 def cold(job: Job) -> list[dict[str, Any]]:

@@ -61,8 +61,9 @@ def timed_data(job: Job) -> tuple[dict[str, np.ndarray], dict[str, float]]:
     return dict(np.load(job.cached("data"))), watch.read()
 
 
-def since_launch(job: Job, loading: dict[str, float]) -> dict[str, float]:
+def since_launch(job: Job, loading: dict[str, float] | None = None) -> dict[str, float]:
     """The time since the process started, less that for loading the data."""
+    loading = loading or {"wall": 0.0, "cpu": 0.0}
     wall = time.monotonic() - job.launched - loading["wall"]
     cpu = time.process_time() - loading["cpu"]
     return {"wall": wall, "cpu": cpu, "others": max(wall - cpu, 0.0)}

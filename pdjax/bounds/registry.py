@@ -29,7 +29,7 @@ class Uncertifiable(ValueError):
         return (
             f"No bound can be certified: `{self.operation}` depends on the position and "
             f"{self.reason}. Write the model without it (docs/certified-models.md lists what is "
-            'covered), or use bound="grid".'
+            'covered), or leave `bound` at "auto".'
         )
 
 

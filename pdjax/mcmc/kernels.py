@@ -31,6 +31,7 @@ from pdjax.targets.layout import as_arrays
 from pdjax.targets.posterior import Potential
 from pdjax.tracing.values import is_traced
 
+_LONGEST_MOVE = 2.0  # about a quarter of an orbit
 _BOUNDS = {
     "auto": SegmentBound(),
     "certified": SegmentBound(),
@@ -159,6 +160,8 @@ def step_once(
     loop, (whitened, velocity) = ran.loop, ran.loop.state
     status = flag(loop.status, ~jnp.isfinite(whitened).all(), Status.NOT_FINITE)
     if isinstance(sampler, Adjusted):
+        # There is no host to ask whether the density has mass beside a NaN, so any is a fault.
+        status = flag(status, jnp.isfinite(loop.memory.undefined).all(), Status.UNDEFINED)
         certified = status == 0
     else:
         certified = (sampler.bound.name == "certified") & ~loop.memory.unproved & (status == 0)
@@ -266,7 +269,9 @@ def kernel(
         potential: Any = mend(flat_potential(log_density, unravel))
         preconditioner, whitened, grain = _preconditioner(centre, scale, free)
         rate = jnp.asarray(chosen(len(free)) if callable(chosen) else chosen, free.dtype)
-        valid = (time > 0) & (rate >= 0) & jnp.isfinite(time + rate + grain + whitened.sum())
+        size = first_step(dynamics, len(free)) if step_size is None else step_size
+        valid = (time > 0) & (rate >= 0) & (size > 0)
+        valid &= jnp.isfinite(time + rate + grain + whitened.sum())
         status = flag(state.status, ~valid, Status.NOT_FINITE)
         status = flag(status, ~jnp.isfinite(potential(free)), Status.OUTSIDE_SUPPORT)
         gradient = Gradient(Potential(potential, None), preconditioner)
@@ -274,17 +279,11 @@ def kernel(
 
         def run(how: RateBound) -> tuple[jax.Array, State, Info]:
             sampler = Sampler(gradient, dynamics, how, refresh_rate=rate, **shared)
-            fit: Any = True
             if isinstance(how, Metropolis):
-                step = first_step(dynamics, len(free)) if step_size is None else step_size
-                paced = {"step": step, "length": jnp.minimum(time, min(period, 2.0))}
-                kept = None if period < math.inf else rate
-                sampler, fit = (
-                    Adjusted(gradient, dynamics, how, refresh_rate=kept, **shared | paced),
-                    step > 0,
-                )
-            sound = state._replace(status=flag(status, jnp.logical_not(fit), Status.NOT_FINITE))
-            return step_once(sampler, key, sound, whitened)
+                own = None if period < math.inf else rate
+                paced = {"step": size, "length": jnp.minimum(time, min(period, _LONGEST_MOVE))}
+                sampler = Adjusted(gradient, dynamics, how, refresh_rate=own, **shared | paced)
+            return step_once(sampler, key, state._replace(status=status), whitened)
 
         how = _BOUNDS[bound] if isinstance(bound, str) else own_bound(bound, 1.0, free.dtype)
         try:
