@@ -18,7 +18,7 @@ from scipy import special
 Model = Callable[[], None]
 
 # Hits in 45 times at bat, of 18 players (Efron and Morris, 1975).
-_HITS = np.array([18, 17, 16, 15, 14, 14, 13, 12, 11, 11, 10, 10, 10, 10, 10, 9, 8, 7])
+HITS = np.array([18, 17, 16, 15, 14, 14, 13, 12, 11, 11, 10, 10, 10, 10, 10, 9, 8, 7])
 
 
 def truncated() -> Model:
@@ -74,16 +74,20 @@ def beta_binomial() -> Model:
     def model() -> None:
         m = numpyro.sample("m", dist.Uniform(0, 1))
         kappa = numpyro.sample("kappa", dist.Pareto(1, 1.5))
-        with numpyro.plate("players", len(_HITS)):
+        with numpyro.plate("players", len(HITS)):
             p = numpyro.sample("p", dist.Beta(m * kappa, (1 - m) * kappa))
-            numpyro.sample("hits", dist.Binomial(45, probs=p), obs=_HITS)
+            numpyro.sample("hits", dist.Binomial(45, probs=p), obs=HITS)
 
     return model
 
 
-def volatility() -> Model:
+def volatility_data() -> np.ndarray:
     rng = np.random.default_rng(0)
-    returns = np.exp(np.cumsum(0.15 * rng.normal(size=100))) * rng.standard_t(8, size=100)
+    return np.exp(np.cumsum(0.15 * rng.normal(size=100))) * rng.standard_t(8, size=100)
+
+
+def volatility() -> Model:
+    returns = volatility_data()
 
     def model() -> None:
         sd = numpyro.sample("sd", dist.Exponential(10))
@@ -113,10 +117,14 @@ def hidden_markov() -> Model:
     return model
 
 
-def horseshoe() -> Model:
+def horseshoe_data() -> tuple[np.ndarray, np.ndarray]:
     rng = np.random.default_rng(0)
     x = rng.normal(size=(100, 10))
-    y = x[:, :3] @ np.array([2.0, -1.0, 0.5]) + rng.normal(size=100)
+    return x, x[:, :3] @ np.array([2.0, -1.0, 0.5]) + rng.normal(size=100)
+
+
+def horseshoe() -> Model:
+    x, y = horseshoe_data()
 
     def model() -> None:
         overall = numpyro.sample("overall", dist.HalfCauchy(1))

@@ -1,7 +1,7 @@
 """Work out the moments of the ordinary models, with no help from pdjax, in float64.
 
-One parameter is integrated on a grid. The change point is drawn directly. The rest take long runs
-of NumPyro's NUTS with short steps. Name models to redo only those.
+One parameter is integrated on a grid. The change point and the beta-binomial are drawn directly.
+The rest take long runs of NumPyro's NUTS with short steps. Name models to redo only those.
 """
 
 import json
@@ -10,7 +10,10 @@ from typing import Any
 
 import jax
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 from arviz_stats.base import array_stats
+from jax.scipy.linalg import solve_triangular
 from numpyro import infer
 from scipy import special
 
@@ -23,7 +26,7 @@ _GRIDS = {
     "staircase": ("t", -8, 10),
     "uniform-limit": ("theta", np.log(ordinary.UNIFORM_DATA.max() - 1), 4),
 }
-_POINTS, _DRAWS = 40_001, 25_000
+_POINTS, _DRAWS = 40_001, 10_000
 
 
 def _on_grid(model: ordinary.Model, site: str, low: float, high: float) -> dict[str, Any]:
@@ -47,6 +50,50 @@ def _change_point() -> dict[str, np.ndarray]:
     return {"c": rng.uniform(t[gap], t[gap + 1]), "levels": levels}
 
 
+def _beta_binomial() -> dict[str, np.ndarray]:
+    """The players are integrated out, which leaves a grid of logit m and log(κ − 1)."""
+    rng, hits = np.random.default_rng(0), ordinary.HITS
+    u, w = (a.ravel() for a in np.meshgrid(np.linspace(-2.5, 0.5, 400), np.linspace(-2, 16, 1500)))
+    m, kappa = special.expit(u), 1 + np.exp(w)
+    a, b = (m * kappa)[:, None], ((1 - m) * kappa)[:, None]
+    fit = np.sum(special.betaln(a + hits, b + 45 - hits) - special.betaln(a, b), axis=1)
+    chances = special.softmax(fit + np.log(m * (1 - m)) + w - 2.5 * np.log(kappa))
+    at = rng.choice(len(chances), (4, 10 * _DRAWS), p=chances)
+    return {"m": m[at], "kappa": kappa[at], "p": rng.beta(a[at] + hits, b[at] + 45 - hits)}
+
+
+def _volatility() -> dict[str, Any]:
+    """The walk's steps are the parameters, which takes the funnel away."""
+    returns = ordinary.volatility_data()
+
+    def model() -> None:
+        sd = numpyro.sample("sd", dist.Exponential(10))
+        steps = numpyro.sample("steps", dist.Normal(np.zeros(len(returns))))
+        walk = numpyro.deterministic("walk", sd * steps.cumsum())
+        nu = numpyro.sample("nu", dist.Gamma(2, 0.1))
+        numpyro.sample("returns", dist.StudentT(nu, 0, jax.numpy.exp(walk)), obs=returns)
+
+    return _nuts(model)
+
+
+def _horseshoe() -> dict[str, Any]:
+    """Given the scales, the coefficients are normal, and can be integrated out."""
+    x, y = ordinary.horseshoe_data()
+
+    def model() -> None:
+        overall = numpyro.sample("overall", dist.HalfCauchy(1))
+        scales = overall * numpyro.sample("local", dist.HalfCauchy(np.ones(10)))
+        sd = numpyro.sample("sd", dist.HalfNormal(2))
+        root = jax.numpy.linalg.cholesky(np.eye(10) + x.T @ x * scales * scales[:, None] / sd**2)
+        pull = solve_triangular(root, scales * (y @ x) / sd**2, lower=True)
+        size = len(y) * jax.numpy.log(sd) + jax.numpy.log(root.diagonal()).sum()
+        numpyro.factor("y", (pull @ pull - y @ y / sd**2) / 2 - size)
+        noise = numpyro.sample("noise", dist.Normal(np.zeros(10)))
+        numpyro.deterministic("z", solve_triangular(root.T, pull + noise))
+
+    return _nuts(model)
+
+
 def _nuts(model: ordinary.Model) -> dict[str, Any]:
     run = infer.MCMC(
         infer.NUTS(model, target_accept_prob=0.97, init_strategy=infer.init_to_median),
@@ -65,9 +112,13 @@ def moments(name: str) -> dict[str, Any]:
     model = ordinary.MODELS[name]()
     if name in _GRIDS:
         return _on_grid(model, *_GRIDS[name])
-    draws = ordinary.unconstrained(
-        model, _change_point() if name == "change-point" else _nuts(model)
-    )
+    own = {
+        "change-point": _change_point,
+        "beta-binomial": _beta_binomial,
+        "volatility": _volatility,
+        "horseshoe": _horseshoe,
+    }
+    draws = ordinary.unconstrained(model, own[name]() if name in own else _nuts(model))
     each = np.moveaxis(draws, -1, 0)
     size = np.minimum(*(array_stats.ess(each, method=method) for method in ("mean", "sd")))
     return {"mean": draws.mean((0, 1)), "sd": draws.std((0, 1)), "ess": size.round()}

@@ -38,7 +38,7 @@ def _passes(row: Row, headline: bool) -> bool:
     passes = row.ratio() >= floor and memory < MEMORY_LIMIT
     print(
         f"{row.title}: {row.ratio():,.2f}× by wall time, {row.ratio('cpu'):,.2f}× by CPU time, "
-        f"in {memory / 1e9:.2f} GB. {'Meets' if passes else 'MISSES'} {floor:,}× in "
+        f"in {memory / 1e9:.2f} GB. {'Meets' if passes else 'MISSES'} {floor:,.5g}× in "
         f"{MEMORY_LIMIT / 1e9} GB.{' The machine was busy.' * row.busy}",
         flush=True,
     )

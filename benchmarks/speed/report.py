@@ -4,10 +4,13 @@ import json
 import pathlib
 import re
 from collections.abc import Sequence
+from typing import Any
 
+from benchmarks.posteriordb import CASES
 from benchmarks.speed.rows import Row
 
-_ORDER = ["nuts", "mhss", "hmcecs", "cold", "scale", "posteriordb", "cores"]
+_ORDER = ["nuts", "mhss", "hmcecs", "cold", "scale", "posteriordb"]
+_ORDER += ["everyday", "skewed", "cores"]
 _COLOURS = {"aim met": "#0072b2", "floor met": "#56b4e9", "floor missed": "#d55e00"}
 
 
@@ -34,6 +37,19 @@ def _table(header: str, lines: Sequence[Sequence[str]]) -> str:
     return "\n".join(f"| {' | '.join(line)} |" for line in [names, ["---"] * len(names), *lines])
 
 
+def _everyday(pairs: dict[str, Any]) -> str:
+    lines = []
+    for model, warm in pairs.get("everyday-mean", {}).items():
+        speeds = [run["ess"] / run["wall"] for run in warm]
+        numbers = [*speeds, speeds[0] / speeds[1]]
+        numbers += [run["wall"] for run in pairs["everyday-worst-cold"][model]]
+        route = ", ".join(warm[0]["settings"].split(", ")[:3])
+        name = model.split("-")[0] if model in CASES else model
+        lines.append([name, route, warm[1]["settings"], *map(_number, numbers)])
+    header = "Model | pdjax's route | NUTS's mass | ESS/s | NUTS's | Ratio | Cold s | NUTS's"
+    return _table(header, lines)
+
+
 def tables(rows: Sequence[Row]) -> dict[str, str]:
     """Markdown for the ratios, for each measurement behind them, and for the machine."""
     ratios, runs = [], []
@@ -41,7 +57,7 @@ def tables(rows: Sequence[Row]) -> dict[str, str]:
         measured = [f"{_number(row.ratio(c))}×" if row.counts else "–" for c in ("wall", "cpu")]
         targets = [f"{_number(value)}×" for value in (row.floor, row.aim)]
         ratios.append([row.title, *measured, *targets, _verdict(row) + ", busy" * row.busy])
-        for model, pair in row.pairs.items():
+        for model, pair in {} if row.name.startswith("everyday") else row.pairs.items():
             for run in pair:
                 line = [
                     model.split("-")[0] if row.name.startswith("posteriordb") else model,
@@ -61,6 +77,7 @@ def tables(rows: Sequence[Row]) -> dict[str, str]:
     processors, commits = (sorted({r.taken[key] for r in rows}) for key in ("processor", "commit"))
     return {
         "ratios": _table("Measure | By wall time | By CPU time | Floor | Aim | Verdict", ratios),
+        "everyday": _everyday({row.name: row.pairs for row in rows}),
         "runs": _table(
             "Model | Sampler | ESS | Wall s | CPU s | ESS per wall s | Errors | Peak GB", runs
         ),

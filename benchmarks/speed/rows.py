@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from benchmarks.posteriordb import CASES
+from benchmarks.speed import everyday
 from benchmarks.speed.launch import Bench, NotMeasured
 
 MEMORY_LIMIT = 1.5e9
@@ -18,7 +19,8 @@ _COLD_ESS = 2000
 class Row:
     """A line of the table: the geometric mean, over `pairs`, of our speed over theirs.
 
-    `pairs` holds both sides' measurements for each model. A `cold` row compares times alone.
+    `pairs` holds both sides' measurements for each model. A `cold` row compares times alone,
+    and a `worst` row takes the least ratio in place of the mean.
     """
 
     name: str
@@ -27,6 +29,7 @@ class Row:
     aim: float
     pairs: dict[str, Any]
     cold: bool = False
+    worst: bool = False
     taken: dict[str, str] = dataclasses.field(default_factory=dict)
 
     @property
@@ -43,7 +46,7 @@ class Row:
         return any(run["busy"] for run in self.runs)
 
     def ratio(self, clock: str = "wall") -> float:
-        return statistics.geometric_mean(
+        return (min if self.worst else statistics.geometric_mean)(
             theirs[clock] / ours[clock] * (1 if self.cold else ours["ess"] / theirs["ess"])
             for ours, theirs in self.pairs.values()
         )
@@ -92,11 +95,48 @@ def _posteriordb(bench: Bench) -> Iterator[Row]:
     over_nuts, over_pdmp = {}, {}
     for model in CASES:
         nuts = bench.measure("dense_nuts.warm", model, 1)
-        ours = bench.measure("ours.warm_small", model, _OUR_SECONDS)
+        ours = bench.measure("ours.everyday_model", model, _OUR_SECONDS)
         over_nuts[model] = ours, nuts
         over_pdmp[model] = ours, bench.measure("pdmp_peer.warm", model, 0.8)
     yield Row("posteriordb-pdmp-jax", "Over pdmp-jax, posteriordb", 5, 50, over_pdmp)
     yield Row("posteriordb-nuts", "Over dense NUTS, posteriordb", 0.1, 1, over_nuts)
+
+
+def _beside_nuts(bench: Bench, model: str, masses: list[str]) -> tuple[Any, Any]:
+    """The warm pair and the cold one, each with NUTS's better mass. None if NUTS fails."""
+    ours = bench.measure("ours.everyday_model", model, _OUR_SECONDS)
+    runs = [bench.measure(f"everyday.{mass}", model, _OUR_SECONDS) for mass in masses]
+    runs = [run for run in runs if run["agrees"] or not ours["agrees"]]
+    if not runs:
+        return None, None
+    warm = max(runs, key=lambda run: run["ess"] / run["cpu"])
+    cold = ours, min(runs, key=lambda run: run["cold"]["cpu"])
+    return (ours, warm), [run | run["cold"] for run in cold]
+
+
+def _everyday(bench: Bench) -> Iterator[Row]:
+    from benchmarks.ordinary import MODELS
+
+    warm, cold = {}, {}
+    for model in (*CASES, *MODELS):
+        one = model in MODELS and len(everyday.reference(model)[0]) == 1
+        pairs = _beside_nuts(bench, model, ["diagonal"] if one else ["diagonal", "dense"])
+        if pairs[0] is not None:
+            warm[model], cold[model] = pairs
+    title = f"NumPyro's NUTS, {len(warm)} everyday models"
+    yield Row("everyday-mean", f"Over {title}", 2, 5, warm)
+    yield Row("everyday-worst", f"Over {title}: the worst", 0.5, 1, warm, worst=True)
+    yield Row(
+        "everyday-worst-cold", f"Cold time against {title}: the worst", 1 / 1.5, 2, cold, True, True
+    )
+
+
+def _skewed(bench: Bench) -> Iterator[Row]:
+    # A dense mass cannot be learnt from as many draws as there are parameters.
+    if (pair := _beside_nuts(bench, everyday.SKEWED, ["diagonal"])[0]) is None:
+        raise NotMeasured("NUTS failed its check.")
+    title = "Over NumPyro's NUTS, 1,000 skewed parameters"
+    yield Row("skewed", title, 1, 3, {everyday.SKEWED: pair})
 
 
 def _cores(bench: Bench) -> Iterator[Row]:
@@ -120,5 +160,7 @@ COMPARISONS: dict[str, Callable[[Bench], Iterator[Row]]] = {
     "cold": _cold,
     "scale": _scale,
     "posteriordb": _posteriordb,
+    "everyday": _everyday,
+    "skewed": _skewed,
     "cores": _cores,
 }

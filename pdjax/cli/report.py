@@ -26,7 +26,8 @@ def describe(result: Any, seconds: float) -> str:
         f"{result.summary()}\n"
         f"{chosen}; {'certified' if found['certified'] else 'not certified'}, "
         f"{found['violations']:,} violations\n"
-        f"set up on {found['setup_device']}, and ran on {found['loop_device']}\n"
+        + (f"a Metropolis step was taken: {found['reason']}\n" if found.get("reason") else "")
+        + f"set up on {found['setup_device']}, and ran on {found['loop_device']}\n"
         f"{seconds:.1f} s, set-up and compiling included; "
         f"{found['rows_read']:,} rows read after set-up"
     )

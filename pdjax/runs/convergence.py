@@ -71,9 +71,11 @@ def describe(draws: np.ndarray, chains: int | None = None) -> dict[str, np.ndarr
 def tail_index(values: np.ndarray, weights: np.ndarray | None = None) -> tuple[float, int]:
     """The least α for which a column's tail looks like x^(-α), and that column."""
     quantile = functools.partial(np.quantile, axis=0, weights=weights, method="inverted_cdf")
-    inner, outer = quantile(np.abs(values - quantile(values, 0.5)), [0.8, 0.95])
+    # Each side by itself: pooled, a one-sided exponential tail would read as a power.
+    middle = quantile(values, 0.5)
+    inner, outer = (quantile(values, [share, 1 - share]) - middle for share in (0.1, 0.025))
     with np.errstate(divide="ignore", invalid="ignore"):
-        index = np.log(4) / np.log(outer / inner)
+        index = np.min(np.log(4) / np.log(outer / inner), axis=0)
     return float(np.min(index)), int(np.argmin(index))
 
 

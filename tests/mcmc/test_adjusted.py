@@ -116,8 +116,8 @@ def test_float32_keeps_the_accept_step_on_tall_data(as_rows):
 
 
 def far_jump(x):
-    """Gaussian wherever set-up and a short warm-up look, and nine times as high beyond 3.7."""
-    return -(x**2) / 2 + jnp.where(x > 3.7, jnp.log(9.0), 0)
+    """Logistic wherever a short warm-up looks, and nine times as high beyond 9."""
+    return jax.scipy.stats.logistic.logpdf(x) + jnp.where(x > 9, jnp.log(9.0), 0)
 
 
 @pytest.mark.slow
@@ -127,11 +127,13 @@ def test_a_jump_in_a_tail_starts_every_chain_again(tmp_path):
     assert short.diagnostics.bound == "certified"
     short.save(tmp_path / "run")
     whole = pdjax.sample(far_jump, 0.0, draws=100_000, **options)
-    found, tail = whole.diagnostics, 9 * stats.norm.sf(3.7)
+    found, tail = whole.diagnostics, 9 * stats.logistic.sf(9)
     assert found.bound == "metropolis" and found.certified and "dropped" in found.reason
-    beyond = np.asarray(whole.draws > 3.7).reshape(100, -1).mean(axis=1)
+    beyond = np.asarray(whole.draws > 9).reshape(100, -1).mean(axis=1)
     assert (
-        abs(beyond.mean() - tail / (tail + stats.norm.cdf(3.7))) < 4 * stats.sem(beyond) < tail / 2
+        abs(beyond.mean() - tail / (tail + stats.logistic.cdf(9)))
+        < 4 * stats.sem(beyond)
+        < tail / 2
     )
     for start in short, pdjax.load(tmp_path / "run", far_jump):
         longer = start.extend(100_000 - 20)

@@ -12,7 +12,6 @@ def _from_1(saved: dict[str, Any]) -> None:
         # Its keys seeded another generator, so their counts can start again from 0.
         chains["count"], chains["slow_decay"] = np.zeros(len(chains.pop("block")), np.uint32), False
         chains["of_plan"] = {"signature": "", "state": []}
-        chains["adjusted"], saved["diverged"] = None, np.zeros((0, 2), int)
         return
     history, position = saved["history"], saved["history"]["position"]
     farthest = np.argmax(np.sum(position**2, axis=2), axis=1)
@@ -29,4 +28,7 @@ def upgraded(saved: dict[str, Any]) -> dict[str, Any]:
     """What `archive.read` gave, in the present format."""
     if saved["version"] == 1:
         _from_1(saved)
+    if saved["kind"] == "sample":  # Only a run with a Metropolis step need have these.
+        saved["chains"].setdefault("adjusted", None)
+        saved.setdefault("diverged", np.zeros((0, 2), int))
     return saved
