@@ -12,7 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax, nn
 from jax.scipy import special, stats
-from jax.scipy.linalg import solve_triangular
+from jax.scipy.linalg import cho_solve, cholesky, solve_triangular
+
+from pdjax.bounds import mend
 
 Operation = Callable[[Any, Any, Any], Any]
 
@@ -31,6 +33,39 @@ def _garch(a: Any, b: Any, c: Any) -> Any:
         return scale, scale
 
     return lax.scan(step, jnp.ones((), a.dtype), a - c)[1]
+
+
+def _covariance(a: Any, b: Any, c: Any) -> Any:
+    """It is neither symmetric nor always positive definite."""
+    return _matrix(c) + jnp.outer(a, b) / 4
+
+
+def _mended(operation: Operation) -> Operation:
+    return lambda a, b, c: mend(lambda pair: operation(*pair, c))((a, b))
+
+
+def _signed(a: Any, b: Any, c: Any) -> Any:
+    size, sign = special.logsumexp(a + b[:, None], 1, c - c[:, None] / 2, return_sign=True)
+    return size * sign
+
+
+def _mirrored(cdf: Callable[[Any], Any]) -> Operation:
+    def operation(a: Any, b: Any, c: Any) -> Any:
+        sign, scale = jnp.where(a >= c, 1.0, -1.0), 1 + b * b
+        return jnp.log(sign * (cdf(sign * (c + 1 - a) / scale) - cdf(sign * (c - a) / scale)))
+
+    return operation
+
+
+def _truncated(a: Any, b: Any, c: Any) -> Any:
+    scale = jnp.exp(b / 4)
+    return stats.truncnorm.logpdf(c * c, (c - a) / scale, (c + 2 - a) / scale, a, scale)
+
+
+def _logarithms(a: Any, b: Any, c: Any) -> Any:
+    p = nn.sigmoid(a)
+    inside = special.xlogy(b, c * p) + special.xlog1py(c, -p) + jnp.log(jnp.exp(b)[::-1] / 2)
+    return jnp.where((p > 0) & (p < 1), inside, -jnp.inf)
 
 
 def _unary(function: Callable[[Any], Any]) -> Operation:
@@ -87,6 +122,10 @@ OPERATIONS: dict[str, Operation] = {
     "convolve": lambda a, b, c: jnp.convolve(a, c, "same"),
     "solve": lambda a, b, c: jnp.linalg.solve(_matrix(c), a),
     "triangular": lambda a, b, c: solve_triangular(_matrix(c), a, trans=1),
+    "diagonal": lambda a, b, c: jnp.diag(jnp.outer(a, c)) + jnp.trace(jnp.outer(b, a)),
+    "small cholesky": lambda a, b, c: jnp.linalg.cholesky(_covariance(a, b, c)).sum(1),
+    "one triangle": _mended(lambda a, b, c: cholesky(_covariance(a, b, c))[0]),
+    "cho_solve": lambda a, b, c: cho_solve((_covariance(a, b, c), True), a),
     "sum": lambda a, b, c: jnp.mean(a) - b,
     "product": lambda a, b, c: jnp.prod(a) + b,
     "shapes": lambda a, b, c: jnp.stack([a, b]).T.reshape(6)[1:4] + jnp.pad(a, 1)[::2],
@@ -102,9 +141,17 @@ OPERATIONS: dict[str, Operation] = {
     "logaddexp": lambda a, b, c: jnp.logaddexp(a, b),
     "logsumexp": lambda a, b, c: special.logsumexp(a[:, None] * c + b, axis=0),
     "weighted logsumexp": lambda a, b, c: special.logsumexp(a, b=jnp.maximum(c, 0)) + b,
+    "signed logsumexp": _signed,
+    "varying weights": lambda a, b, c: special.logsumexp(a * c, b=b) + c,
+    "normal mass": _mended(lambda a, b, c: jnp.log(special.ndtr(a) - special.ndtr(b - 1))),
+    "narrow mass": _mended(lambda a, b, c: jnp.log(special.ndtr(a + c / 9) - special.ndtr(a))),
+    "truncated normal": _mended(_truncated),
+    "mirrored": _mirrored(nn.sigmoid),
+    "broken mirror": _mirrored(lambda x: nn.sigmoid(x + 1)),
     "masked softmax": lambda a, b, c: nn.softmax(a, where=c > -0.5),
     "log of exponentials": lambda a, b, c: jnp.log(jnp.exp(a).sum() + 2 * jnp.exp(b)),
     "log of a product": lambda a, b, c: jnp.log(c * jnp.exp(a)[::-1] / jnp.sqrt(jnp.exp(b))),
+    "mended logarithms": _mended(_logarithms),
     "plain softplus": lambda a, b, c: jnp.log1p(jnp.exp(a)),
     "stable softplus": lambda a, b, c: jnp.maximum(a, 0) - c * b + jnp.log1p(jnp.exp(-abs(a))),
     "broken softplus": lambda a, b, c: jnp.maximum(a, 0) - jnp.log1p(jnp.exp(-abs(a))),
@@ -142,6 +189,6 @@ REFUSED: dict[str, Operation] = {
     "custom_vjp": _unary(_reversed_gradient),
     "stop_gradient": lambda a, b, c: a * lax.stop_gradient(a),
     "sort": _unary(jnp.sort),
-    "cholesky": lambda a, b, c: jnp.linalg.cholesky(jnp.diag(a))[0],
+    "cholesky": lambda a, b, c: jnp.linalg.cholesky(jnp.diag(jnp.tile(a, 2)))[0, :3],
     "while": lambda a, b, c: lax.while_loop(lambda x: x[0] > 1, lambda x: x / 2, a),
 }

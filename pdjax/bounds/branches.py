@@ -152,7 +152,7 @@ def _unknown(node: Node, u: Bound) -> Bound:
     return values.lift(np.asarray(np.nan, node.dtype))
 
 
-def _choose(condition: Any, yes: Bound, no: Bound) -> Bound:
+def choose(condition: Any, yes: Bound, no: Bound) -> Bound:
     """A selection by a constant, which is linear."""
     lower = jnp.where(condition, yes.lower, no.lower)
     upper = lower if yes.exact and no.exact else jnp.where(condition, yes.upper, no.upper)
@@ -171,7 +171,7 @@ def _select(node: Node, index: Bound, *cases: Bound) -> Bound:
     index, result = index.flat, cases[0]
     for number, case in enumerate(cases[1:], 1):
         if index.constant:
-            result = _choose(index.lower >= number, case, result)
+            result = choose(index.lower >= number, case, result)
         else:
             result = either(case, result, index.lower >= number, index.upper < number, False)
     logarithms = [case.logarithm for case in cases if case.logarithm]
@@ -201,10 +201,17 @@ def _splice(node: Node, condition: Bound, no: Bound, yes: Bound, *seam: Bound) -
     return replace(result, gap=where(meet, None, result.gap))
 
 
+@rule(ELEMENTWISE, "seamless")
+def _seamless(node: Node, condition: Bound, no: Bound, yes: Bound) -> Bound:
+    """A selection between two spellings of one function, so the bounds of either hold for it."""
+    both, no, yes = _select(node, condition, no, yes), no.flat, yes.flat
+    return replace(choose(condition.lower > 0, yes, no), lower=both.lower, upper=both.upper)
+
+
 @rule(ELEMENTWISE, "guard")
 def _guard(node: Node, finite: Bound, u: Bound, otherwise: Bound) -> Bound:
     """where(isfinite(u), u, otherwise), which keeps u's slope by giving up if u may overflow."""
-    return values.spoil(_choose(finite.lower > 0, u, otherwise), finite.lower == finite.upper)
+    return values.spoil(choose(finite.lower > 0, u, otherwise), finite.lower == finite.upper)
 
 
 @rule(ELEMENTWISE, "convert_element_type")

@@ -17,7 +17,7 @@ from pdjax.tracing.graph import Node, walk
 Evaluate = Callable[[Node, list[Any]], Any]
 Restate = Callable[[Node], Node | None]
 
-_MIXTURES = ("logaddexp", "logsumexp")
+_MIXTURES = ("logaddexp", "logsumexp", "signed_logsumexp")
 # Each proof traces all that comes before it, and holds a gradient for every element.
 _MOST_PROOFS = 8
 _MOST_ENTRIES = 2**16

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pdjax.bounds import branches, linear, loops, patterns, smooth  # noqa: F401 (they enter rules)
+from pdjax.bounds import branches, differences, linear, loops, patterns  # noqa: F401 (enter rules)
 from pdjax.bounds.centred import with_centres
 from pdjax.bounds.registry import ELEMENTWISE, EXPANSIONS, RULES, Uncertifiable
 from pdjax.bounds.values import Bound, fit, lift, spoil

@@ -8,13 +8,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from pdjax.bounds import values
 from pdjax.bounds.mixtures import logsumexp
 from pdjax.bounds.registry import EXPANSIONS, RULES, Uncertifiable, rule
 from pdjax.bounds.values import SIZES, Bound, fit, lift, with_logarithm
-from pdjax.tracing.graph import Node
+from pdjax.tracing.graph import Node, View, is_float, make, view
 
 MOVES = (
     *("arrange", "broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "slice", "tile"),
@@ -24,7 +25,7 @@ MOVES = (
 )
 SUMS = ("reduce_sum", "cumsum", "scatter-add", "scatter_add", "reduce_window_sum")
 _HESSIAN_LIMIT = 4096  # entries
-_SUBSTITUTION_LIMIT = 5  # rows
+_MATRIX_LIMIT = 5  # rows
 _INDICES = {
     "gather": slice(1, 2),
     "dynamic_slice": slice(1, None),
@@ -148,13 +149,17 @@ def _triangular_solve(node: Node, matrix: Any, u: Bound) -> Bound:
     )
 
 
+def _require_small(node: Node, size: int) -> None:
+    if size > _MATRIX_LIMIT:
+        reason = f"has a rule only for a constant matrix, or one of {_MATRIX_LIMIT} rows at most"
+        raise Uncertifiable(node.op, reason)
+
+
 @rule(EXPANSIONS, "triangular_solve")
 def _substitution(node: Node, matrix: Any, b: Any) -> Any:
     """Solve one unknown at a time, for a matrix that depends on the position."""
     size, lower, left = matrix.shape[-1], node.params["lower"], node.params["left_side"]
-    if size > _SUBSTITUTION_LIMIT:
-        reason = f"has a rule only for a constant matrix, or one of {_SUBSTITUTION_LIMIT} rows"
-        raise Uncertifiable(node.op, f"{reason} at most")
+    _require_small(node, size)
     if node.params["transpose_a"] == left:
         matrix, lower = matrix.mT, not lower
     b = b if left else b.mT
@@ -165,6 +170,51 @@ def _substitution(node: Node, matrix: Any, b: Any) -> Any:
             rest = rest - matrix[..., i, j, None] * known
         found[i] = rest if node.params["unit_diagonal"] else rest / matrix[..., i, i, None]
     return jnp.stack([found[i] for i in range(size)], axis=-2 if left else -1)
+
+
+def _is_symmetrised(matrix: Node) -> bool:
+    """Whether a matrix is written as (x + x^T) / 2."""
+    x, last = view(matrix), len(matrix.shape) - 1
+    if x.op in ("div", "mul") and x.operands()[1].number is not None:
+        x = x.operands()[0]
+    if x.op != "add":
+        return False
+    (node, axes), other = x.operands()
+    swap = {last: last - 1, last - 1: last}
+    return other == View(node, tuple(swap.get(axis, axis) for axis in axes))
+
+
+def symmetrised(node: Node) -> Node | None:
+    """A small Cholesky factor that reads one triangle, respelled so that its derivative does."""
+    if node.op != "cholesky" or not is_float(node.dtype):
+        return None
+    if node.shape[-1] > _MATRIX_LIMIT or _is_symmetrised(node.inputs[0]):
+        return None
+
+    def apply(x: Any) -> Any:
+        return lax.linalg.cholesky(jnp.where(np.tri(x.shape[-1], dtype=bool), x, x.mT))
+
+    return make("symmetrised", apply, node.inputs, node.shape, node.dtype)
+
+
+@rule(EXPANSIONS, "cholesky")
+def _elimination(node: Node, matrix: Any) -> Any:
+    """Factorise one column at a time."""
+    size, columns = matrix.shape[-1], []
+    _require_small(node, size)
+    if not _is_symmetrised(node.inputs[0]):
+        reason = "reads one triangle, though its gradient reads both (`mend` repairs that)"
+        raise Uncertifiable(node.op, reason)
+    for done in range(size):
+        pivot = jnp.sqrt(matrix[..., :1, :1])
+        # What the primitive leaves above the diagonal is undefined.
+        parts = [jnp.full((*node.shape[:-2], done, 1), np.nan, node.dtype), pivot]
+        if done < size - 1:
+            parts.append(matrix[..., 1:, :1] / pivot)
+            matrix = matrix[..., 1:, 1:] - parts[-1] * parts[-1].mT
+        columns.append(jnp.concatenate(parts if done else parts[1:], -2))
+    # If any pivot fails then so does the last, and the whole factor is NaN.
+    return jnp.concatenate(columns, -1) + 0 / pivot
 
 
 @rule(RULES, "logsumexp")

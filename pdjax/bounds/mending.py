@@ -1,25 +1,40 @@
 """Respell the expressions on which autodiff strays from the derivative that is bounded."""
 
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any
 
 import jax
+import numpy as np
 from jax.scipy import special
 
-from pdjax.bounds.patterns import algebra, recognise, sums
+from pdjax.bounds.linear import symmetrised
+from pdjax.bounds.patterns import algebra, logarithms, masses, recognise, sums
 from pdjax.bounds.patterns.building import build
 from pdjax.tracing.calls import call_name, explain
 from pdjax.tracing.graph import Graph, Node, arrange, leaf, make, view, walk
 
-_PATTERNS = (sums.softplus_sum, algebra.complement, algebra.total_of_shares)
+_PATTERNS = (
+    *(sums.softplus_sum, masses.normal_mass, logarithms.logarithm),
+    *(algebra.complement, algebra.total_of_shares, algebra.whole),
+)
 _OPENED = ("relu", "xlog1py", "_ndtr", "_softmax")
 
 
 def _explain(graph: Graph, call: Node) -> Sequence[Node] | None:
     """Open only the calls that the patterns look into, so that others keep their derivatives."""
-    if call.op != "custom_jvp_call" or call_name(call) not in _OPENED:
+    if call.op != "custom_jvp_call":
         return None
-    return explain(graph, call)
+    graph.names.add(call_name(call))
+    return explain(graph, call) if call_name(call) in _OPENED else None
+
+
+def _weighted_logarithm(node: Node, names: set[str]) -> Node | None:
+    """Only a whole call is respelled, since its body has another derivative where c = 0."""
+    if node.op != "output" or node.dtype not in (np.float32, np.float64) or 0 in node.shape:
+        return None
+    better = logarithms.weighted_logarithm(view(node), names)
+    return arrange(better, node.shape) if better else _log_of_complement(node, names)
 
 
 def _log_of_complement(node: Node, names: set[str]) -> Node | None:
@@ -36,13 +51,19 @@ def _log_of_complement(node: Node, names: set[str]) -> Node | None:
 
 
 def mend(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The same function of (position, *args), with three expressions respelled for autodiff.
+    """The same function of (position, *args), respelled where rounding or autodiff would stray.
 
-    max(x, 0) + log1p(exp(-|x|)) is smooth, and `enclose` bounds it so. But at x = 0 exactly,
-    autodiff combines one-sided derivatives and returns 0, not 1/2: it becomes softplus(x).
-    And 1 - p loses every digit as a logistic or normal probability p(x) nears 1: it becomes
-    p(-x). A sum of normalised shares becomes exactly 1, so that a test of the simplex can fail
-    neither by rounding nor in the bounds. A function with none of these is called as it is.
+    - max(x, 0) + log1p(exp(-|x|)) is smooth, and `enclose` bounds it so. But at x = 0 exactly,
+      autodiff combines one-sided derivatives and returns 0, not 1/2: it becomes softplus(x).
+    - 1 - p loses every digit as a logistic or normal probability p(x) nears 1: it becomes p(-x).
+    - exp(x) and sigmoid(x) underflow, so their logarithms and the tests of a support are made
+      from x itself.
+    - log(ndtr(b) - ndtr(a)) is taken in the tail that keeps its digits.
+    - A sum of normalised shares becomes exactly 1, so that a test of the simplex can fail
+      neither by rounding nor in the bounds.
+    - A small Cholesky factor that reads one triangle gets the derivative of that triangle.
+
+    A function with none of these is called as it is.
     """
 
     def mended(position: Any, *args: Any) -> Any:
@@ -52,19 +73,24 @@ def mend(function: Callable[..., Any]) -> Callable[..., Any]:
         graph = Graph(_explain)
         outputs = graph.inline(closed, inputs)
         found: list[Node] = []
+        kept: list[Node] = []
 
+        @cache
         def restate(node: Node) -> Node | None:
             if not node.varies:
                 return None
             better = recognise(node, graph.names, _PATTERNS)
-            better = better or _log_of_complement(node, graph.names)
+            better = better or _weighted_logarithm(node, graph.names) or symmetrised(node)
             found.extend([better] if better else [])
             return better
 
-        walk(outputs, restate, lambda node, operands: None)
+        walk(outputs, restate, lambda node, operands: kept.append(node))
         if not found:
             return function(position, *args)
-        results = walk(outputs, restate, lambda node, operands: node.apply(*operands))
+        exact = logarithms.exact_tests(kept)
+        results = walk(
+            outputs, lambda node: exact.get(node) or restate(node), lambda node, x: node.apply(*x)
+        )
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return mended

@@ -44,6 +44,15 @@ def expm1(lower: Any, upper: Any) -> tuple[Any, ...]:
     return *_within(pad(jnp.expm1(lower), jnp.expm1(upper)), -1, np.inf), high, high, high
 
 
+def log1mexp(lower: Any, upper: Any) -> tuple[Any, ...]:
+    """log(1 - exp(-x)), for x > 0."""
+    lower = _positive(lower)
+    first = jnp.exp(-lower) / -jnp.expm1(-lower)
+    second = first * (1 + first)
+    ends = _pad_near_zero(jnp.log(-jnp.expm1(-lower)), jnp.log(-jnp.expm1(-upper)))
+    return *ends, first, second, second * (1 + 2 * first)
+
+
 def integer_power(power: int, lower: Any, upper: Any) -> tuple[Any, ...]:
     near, far = distances(lower, upper)
     ends = (lower**power, upper**power) if power % 2 else (near**power, far**power)

@@ -45,7 +45,11 @@ def explain(graph: Graph, call: Node) -> Sequence[Node] | None:
         graph.names.add(call_name(call))
         trusted = not call.varies or _is_own_rule(call)
         return graph.inline(params["call_jaxpr"], inputs) if trusted else None
-    if call.op == "cond" and call.varies and not params.get("branches_platforms"):
+    if call.op == "cond" and call.varies and (platforms := params.get("branches_platforms")):
+        # `jnp.diagonal` has a branch for Pallas kernels, in which no sampler runs.
+        live = [b for b, p in zip(params["branches"], platforms, strict=True) if p != ("mosaic",)]
+        return graph.inline(live[0], inputs[1:]) if len(live) == 1 else None
+    if call.op == "cond" and call.varies:
         branches = [graph.inline(branch, inputs[1:]) for branch in params["branches"]]
         return [
             make("select_n", lax.select_n, [inputs[0], *cases], cases[0].shape, cases[0].dtype)

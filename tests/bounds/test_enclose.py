@@ -134,7 +134,7 @@ def wrong_shift(x):
         (lambda x: jnp.where(x > 0, x, lax.stop_gradient(x)), "stop_gradient"),
         (lambda x: jnp.arange(3.0)[x.astype(int)], "dynamic_slice"),
         (lambda x: x.astype(jnp.bfloat16), "conversion to bfloat16"),
-        (lambda x: jnp.linalg.cholesky(x * jnp.eye(2)), "cholesky"),
+        (lambda x: jnp.linalg.cholesky(x * jnp.eye(6)), "cholesky"),
     ],
 )
 def test_what_cannot_be_proved_is_refused_by_name(function, operation):

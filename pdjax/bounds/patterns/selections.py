@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from pdjax.bounds.patterns.building import build, orders
+from pdjax.bounds.patterns.building import build, difference, orders, same
 from pdjax.tracing.graph import View, literal
 
-_ORDERINGS = ("lt", "le", "gt", "ge")
+ORDERINGS = ("lt", "le", "gt", "ge")
 _POINTWISE = (
     *("add", "sub", "mul", "div", "neg", "abs", "square", "integer_pow", "pow", "sqrt"),
     *("exp", "expm1", "log", "log1p", "convert_element_type", "select_n"),
@@ -29,7 +29,7 @@ def _substitute(x: View, old: View, new: View, depth: int = _DEPTH) -> View:
 
 def _splice(condition: View, no: View, yes: View) -> View | None:
     """where(r < c, yes, no), with both cases also taken at r = c, to see whether they meet."""
-    if condition.op not in _ORDERINGS or not condition.node.varies:
+    if condition.op not in ORDERINGS or not condition.node.varies:
         return None
     if any(x.number is not None and not math.isfinite(x.number) for x in (no, yes)):
         return None
@@ -65,7 +65,7 @@ def selection(x: View, names: set[str]) -> View | None:
 
 def _only_comparison(x: View, depth: int = _DEPTH) -> View | None:
     """The comparison through which alone x varies, if there is one."""
-    if x.op in _ORDERINGS:
+    if x.op in ORDERINGS:
         return x
     if not depth or x.op not in _POINTWISE:
         return None
@@ -81,3 +81,16 @@ def gated_product(x: View, names: set[str]) -> View | None:
             no, yes = (build("mul", _substitute(gate, condition, t), other) for t in truths)
             return _splice(condition, no, yes)
     return None
+
+
+def standardised(x: View, names: set[str]) -> View | None:
+    """(y - m) / s < (a - m) / s, as `truncnorm` tests its support, whose sides move together."""
+    sides = x.operands() if x.op in ORDERINGS else []
+    if not sides or any(side.op != "div" for side in sides):
+        return None
+    scale, other = (side.operands()[1] for side in sides)
+    if not (same(scale, other) and scale.node.varies):
+        return None
+    # What cancels may still be NaN.
+    lead = build("add", difference(*sides), build("mul", 0.0, sides[1]))
+    return build(x.op, lead, View(literal(0, lead.node.dtype), ()), like=x.node)

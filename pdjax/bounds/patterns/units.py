@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax.scipy import special
 
-from pdjax.bounds.patterns.building import build
-from pdjax.tracing.calls import match, template
-from pdjax.tracing.graph import View
+from pdjax.bounds.differences import log_normal_mass
+from pdjax.bounds.patterns.building import build, difference
+from pdjax.tracing.calls import call_name, explain, match, template
+from pdjax.tracing.graph import Graph, View, is_float, view
 
 
 def _betaln(a: View, b: View) -> View:
@@ -28,6 +29,10 @@ def _log1mexp(x: View) -> View:
     return build("log1p", build("neg", build("exp", build("neg", x))))
 
 
+def _mass(a: View, b: View) -> View:
+    return build("log_normal_mass", a, b, difference(b, a))
+
+
 def _product_with(op: str) -> Callable[[View, View], View | None]:
     # A constant factor keeps its guard, which makes 0 log 0 zero.
     return lambda x, y: build("mul", x, build(op, y)) if x.node.varies else None
@@ -41,7 +46,8 @@ _UNITS: list[tuple[Any, int, set[str], Callable[..., View | None]]] = [
     (special.log_ndtr, 1, {"log_ndtr", "_log_ndtr"}, lambda x: build("log_ndtr", x)),
     (special.ndtr, 1, {"erfc", "_ndtr"}, lambda x: build("ndtr", x)),
     (special.betaln, 2, _BETA_HINTS, _betaln),
-    (jnp.hypot, 2, {"hypot"}, _hypot),
+    (log_normal_mass, 2, {"log_ndtr", "_log_ndtr"}, _mass),
+    (jnp.hypot, 2, {"sqrt"}, _hypot),  # its own name is lost when `mend` inlines it
     (jax.nn.log1mexp, 1, {"log1mexp"}, _log1mexp),
     (special.xlogy, 2, {"xlogy"}, _product_with("log")),
     (special.xlog1py, 2, {"xlog1py"}, _product_with("log1p")),
@@ -56,6 +62,13 @@ _UNITS: list[tuple[Any, int, set[str], Callable[..., View | None]]] = [
 
 def arguments_of(function: Any, count: int, x: View) -> list[View] | None:
     """The arguments with which x is one of JAX's elementwise functions."""
+    if not is_float(x.node.dtype):
+        return None
+    call = x.node.inputs[0] if x.op == "output" else x.node
+    if call.op == "custom_jvp_call" and call_name(call).lstrip("_") == function.__name__:
+        # `mend` leaves most calls closed.
+        meanings = explain(Graph(explain), call)
+        x = view(meanings[0], x.axes) if meanings else x
     variables, pattern = template(function, count, x.node.dtype)
     found = match(pattern, x, variables) if pattern.op == x.op else None
     return None if found is None else [found[variable] for variable in variables]
