@@ -14,7 +14,7 @@ from pdjax.core.lanes import few
 from pdjax.geometry.expansion import has_hessian
 from pdjax.geometry.mode import DENSE_LIMIT, laplace
 from pdjax.geometry.preconditioner import Geometry
-from pdjax.qsmc.move import Rates, Scheme, typical_level
+from pdjax.qsmc.move import MOST_BOOST, Rates, Scheme, typical_level
 from pdjax.qsmc.options import read_options
 from pdjax.qsmc.setup import Variant, set_up
 from pdjax.runs.setup import flatten_many
@@ -24,7 +24,6 @@ from pdjax.subsampling.laplacian import Laplacian, killing_rate
 from pdjax.subsampling.row_table import check_row_count
 from pdjax.targets.posterior import Posterior, prepare
 
-MOST_BOOST = 64.0
 _MOVES = 200_000  # for one particle between two resampling times
 # These only tune the speed: a CPU's lanes, and the numbers in one of its intermediate arrays.
 _LANES, _LANE_CELLS = 256, 2**21
@@ -251,4 +250,7 @@ def scale_kernel(
     )
     posterior = prepare(target, init, constraints)
     geometry = find_geometry(posterior, centre, options.whiten)
-    return ScaleKernel(posterior, geometry, set_up(posterior, geometry, options))
+    setup = set_up(posterior, geometry, options)
+    if setup.narrow:
+        setup.narrow.warn()
+    return ScaleKernel(posterior, geometry, setup)

@@ -27,6 +27,7 @@ from pdjax.smc import loop, weights
 from pdjax.subsampling.laplacian import Draw, Laplacian, killing_rate
 from pdjax.subsampling.laplacian_bounds import RowLimits, half_range, matrix_norm
 
+MOST_BOOST = 64.0
 _LONGEST_GAP = 3.0  # in mean gaps; cutting there gives the steps Gaussian tails
 _MEMORY = 0.9  # of the roughness, from one stop to the next
 _DOOMED = 7.0  # the fall in log-weight past which a particle plays roulette
@@ -287,7 +288,10 @@ class Scheme:
             new = new._replace(loss=jnp.where(step.time >= remaining, 0, loss - odds))
         counts = {
             "events": step.event,
-            "flips": (sign < 0) & (loss < _DOOMED / 2),
+            # Only those that a boost could prevent. A step onto a wall flips at any rate.
+            "flips": (sign < 0)
+            & (loss < _DOOMED / 2)
+            & (-change * boost < MOST_BOOST * step.hazard),
             "rows_read": draw.rows_read * (step.event | (not plain)),
         }
         # At a failure, keep the last position that is a number.

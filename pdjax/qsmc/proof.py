@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pdjax.bounds import Uncertifiable
-from pdjax.core.errors import SamplingError, warn
+from pdjax.core.errors import warn
 from pdjax.geometry.preconditioner import Geometry
 from pdjax.qsmc.options import Options
-from pdjax.qsmc.smoothness import may_be_narrow, refuse_roughness
+from pdjax.qsmc.smoothness import Roughness, find_roughness, may_be_narrow
 from pdjax.subsampling.build import split_rows
 from pdjax.subsampling.options import Subsample
 from pdjax.subsampling.row_bounds import RowBounds, Sizes, bound_chunk, bound_prior
@@ -93,7 +93,7 @@ def smooth_within(posterior: Posterior, geometry: Geometry, radius: float) -> bo
 
 
 def _curvatures(geometry: Geometry, proof: Proof, rung: int) -> dict[str, float]:
-    """The parts that may not be smooth and gentle on a ball, as `refuse_roughness` takes them."""
+    """The parts that may not be smooth and gentle on a ball, as `find_roughness` takes them."""
     found, width = {}, math.sqrt(geometry.variances()[1])
     for name, sizes in proof.parts.items():
         if sizes is None or sizes.kink[rung] > 0 or proof.switches[rung]:
@@ -105,11 +105,11 @@ def _curvatures(geometry: Geometry, proof: Proof, rung: int) -> dict[str, float]
 
 def search_bulk(
     posterior: Posterior, geometry: Geometry, options: Options, proof: Proof
-) -> SamplingError | None:
-    """`refuse_roughness`, for the parts that the proof leaves in doubt."""
+) -> Roughness | None:
+    """`find_roughness`, for the parts that the proof leaves in doubt."""
     widest = 3.0 if geometry.gaussian else 30.0
     parts = _curvatures(geometry, proof, _checked_rung(geometry))
-    return refuse_roughness(posterior, geometry, options, widest, parts)
+    return find_roughness(posterior, geometry, options, widest, parts)
 
 
 def smoothness(geometry: Geometry, proof: Proof) -> tuple[bool, str]:

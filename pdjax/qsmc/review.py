@@ -10,7 +10,7 @@ import numpy as np
 
 from pdjax.core.errors import SamplingError, warn
 from pdjax.qsmc import estimates
-from pdjax.qsmc.smoothness import refuse_roughness
+from pdjax.qsmc.smoothness import find_roughness
 from pdjax.runs import limits
 from pdjax.runs.convergence import HEAVY_TAIL, tail_index
 from pdjax.runs.result import check_reach
@@ -26,18 +26,17 @@ _STRETCH = 4.0
 
 
 def _search_new_ground(result: "ScaleResult") -> None:
-    """Refuse a kink or a jump among particles that went farther than set-up looked."""
+    """Look for roughness among particles that went farther than set-up looked."""
     (distance, particle), kernel = result._farthest, result.kernel
     if distance > kernel.setup.checked_radius:
         geometry, parts = kernel.geometry, dict.fromkeys(("prior", "rows"), np.inf)
         widest = np.abs(geometry.bulk.to_whitened(geometry.preconditioner.to_free(particle))).max()
-        try:
-            refuse_roughness(
-                kernel.posterior, geometry, kernel.setup.options, max(widest, 3), parts
-            )
-        except SamplingError as error:
-            error.partial = result
-            raise
+        options = kernel.setup.options
+        found = find_roughness(kernel.posterior, geometry, options, max(widest, 3), parts)
+        if found and not found.mild:
+            raise found.refusal(result)
+        if found and not kernel.setup.narrow:  # else it was tried, or warned of, at the start
+            found.warn()
 
 
 @jax.jit

@@ -11,9 +11,11 @@ from pdjax.core import devices, hosts
 from pdjax.core.errors import SamplingError, warn
 from pdjax.core.status import Status, explain
 from pdjax.qsmc import particles
-from pdjax.qsmc.kernel import MOST_BOOST, ScaleKernel, State
+from pdjax.qsmc.kernel import ScaleKernel, State
+from pdjax.qsmc.move import MOST_BOOST
 from pdjax.qsmc.record import Entry, Health, Record, Room, whole_times
 from pdjax.qsmc.result import MEMORY, ScaleResult
+from pdjax.qsmc.smoothness import narrow_feature
 from pdjax.runs import limits
 from pdjax.runs.driver import Run
 from pdjax.runs.limits import Limits
@@ -24,6 +26,9 @@ from pdjax.targets.posterior import Posterior
 _DOUBTFUL_RATIO = 0.5
 _PILOT_STEPS = 8
 _PILOT_TRIES = 6
+_MOST_MOVES = 150.0  # by a particle in a unit of time: 30 times the usual cost
+# Curvatures in z: one that marks a feature, and one at which a few particles take all the weight.
+_SHARP, _TOO_SHARP = 10.0, 60.0
 _FEW_CELLS = 2**14  # numbers in one move of all the particles, below which a CPU is the faster
 _REMEDY = 'Use weights="positive", or a higher `rate`. A narrow spike in the density can do this.'
 
@@ -58,6 +63,27 @@ def _failure(kernel: ScaleKernel, health: Health) -> str | None:
     return f"`scale` failed{where}: {cause}."
 
 
+def _refuse_a_feature(kernel: ScaleKernel, state: State, rate: float, costly: bool) -> None:
+    """Refuse a sharp feature that makes the pilot `costly`, or that would spoil layers' weights.
+
+    Many dimensions or noisy rows are costly too, but they leave the result right.
+    """
+    setup, geometry, unit = kernel.setup, kernel.geometry, kernel.geometry.variances()[0]
+    if costly and setup.narrow:
+        raise setup.narrow.refusal()
+    if not costly and not setup.scheme.positive:
+        return
+    now = state.population
+    killing, log_weight = jax.device_get((now.state.anchor, now.log_weight))
+    killing = np.where(log_weight > -np.inf, killing, np.inf)
+    # Curvature lowers the killing rate by half its size, so a Gaussian's stays above -d/2.
+    curvature = -2 * killing.min() * unit - kernel.posterior.layout.size
+    if curvature > (_SHARP if costly else _TOO_SHARP):
+        free = geometry.preconditioner.to_free(np.asarray(now.state.position)[killing.argmin()])
+        needed = max(rate, curvature / unit)
+        raise narrow_feature(kernel.posterior, geometry, free, needed).refusal()
+
+
 def tune(
     kernel: ScaleKernel, key: jax.Array, state: State, spacing: float, may_shorten: bool
 ) -> tuple[Any, float, bool]:
@@ -65,17 +91,20 @@ def tune(
 
     They raise the event rate until weights keep their signs, and shorten the spacing until the
     weights stay even between resampling times. Returns the boost of the rate, the spacing, and
-    whether the signs held.
+    whether the signs held. A feature that they cannot cope with is refused.
     """
     size, shortest, unit = len(state.population.sign), spacing / 16, kernel.geometry.variances()[0]
     for attempt in range(_PILOT_TRIES):
-        sizes, ratio, own_key = [], 1.0, jax.random.fold_in(key, attempt)
+        sizes, ratio, moves, own_key = [], 1.0, 0.0, jax.random.fold_in(key, attempt)
         steps = particles.steps(kernel, own_key, state, size, spacing, _PILOT_STEPS)
-        for after, _, health in steps:  # noqa: B007
+        for after, _, health in steps:
             if failure := _failure(kernel, health):
                 raise SamplingError(failure)
             sizes.append(health.effective_size / size)
             ratio = min(ratio, float(health.sign_ratio))
+            # The mean over all the steps can pass its limit before they have been taken.
+            moves += (rate := loop.total(health.counts[0]) / (size * spacing)) / _PILOT_STEPS
+            _refuse_a_feature(kernel, after, rate, moves * unit > _MOST_MOVES)
         boost, state = float(state.boost), state._replace(boost=np.asarray(after.boost))
         steady = ratio > 1 - 0.002 * _PILOT_STEPS * spacing / unit - 2 / size
         threshold = kernel.setup.options.threshold

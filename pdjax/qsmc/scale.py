@@ -198,12 +198,14 @@ def scale(
                 watch.progress.update("tuning", None, watch.left)
                 with devices.using(where.loop):
                     boost, gap, steady = once(tuned, kernel, first)
-                if not steady and kernel.setup.narrow is not None:
-                    raise kernel.setup.narrow
+                if not steady and kernel.setup.narrow:
+                    raise kernel.setup.narrow.refusal()
                 if not steady and options.weights == "auto" and kernel.setup.can_layer:
                     kernel = once(_with_layers, kernel, options.estimator)
                     with devices.using(where.loop):
                         boost, gap, _ = once(tuned, kernel, first)
+            elif kernel.setup.narrow:
+                kernel.setup.narrow.warn()
             with devices.using(where.loop):
                 state = _start(kernel, start_key, particles, given)._replace(boost=boost)
             automatic = operator == proposal == "auto" and rate is None

@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pdjax.core.errors import SamplingError, warn
+from pdjax.core.errors import warn
 from pdjax.geometry.derivatives import check_derivatives
 from pdjax.geometry.expansion import Expansion, expansion
 from pdjax.geometry.preconditioner import Geometry
 from pdjax.qsmc.move import Rates, Scheme
 from pdjax.qsmc.options import Options
 from pdjax.qsmc.proof import Proof, prove, rises_enough, search_bulk, smooth_radii, smoothness
+from pdjax.qsmc.smoothness import Roughness
 from pdjax.subsampling import build
 from pdjax.subsampling.laplacian import Laplacian, killing_rate
 from pdjax.subsampling.laplacian_bounds import RowLimits, noise_limits
@@ -44,7 +45,7 @@ class Variant(NamedTuple):
     notes: tuple[str, ...]
     proved_radius: float  # within which the density is proved smooth
     checked_radius: float  # within which it is proved so, or was searched
-    narrow: SamplingError | None  # to raise if the signs do not hold
+    narrow: Roughness | None  # a mild one, which a pilot run must try, or else a warning name
 
 
 def _operator_and_proposal(
@@ -176,6 +177,8 @@ def set_up(posterior: Posterior, geometry: Geometry, options: Options) -> Varian
     if proof.obstacle:
         check_derivatives(posterior, geometry.bulk, 2)
     narrow = search_bulk(posterior, geometry, options, proof)
+    if narrow and not narrow.mild:
+        raise narrow.refusal()
     smooth, note = smoothness(geometry, proof)
     can_layer = smooth and proof.total is not None
     if positive and not can_layer:

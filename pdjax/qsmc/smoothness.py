@@ -8,14 +8,14 @@ that vanishes late marks a smooth feature that is too narrow for the events to s
 
 import itertools
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from pdjax.core import pulse
-from pdjax.core.errors import SamplingError
+from pdjax.core.errors import SamplingError, warn
 from pdjax.core.status import Status, explain
 from pdjax.geometry.preconditioner import Geometry, Preconditioner
 from pdjax.qsmc.options import Options
@@ -33,6 +33,37 @@ _GENTLE, _STEEP = 100.0, 400.0
 _NEGLIGIBLE = 30.0  # with d added: a rise of the potential beyond which no particle goes
 _JUDGED = 64
 _KINDS = [Status.OK, Status.NOT_SMOOTH, Status.DISCONTINUOUS, Status.OUTSIDE_SUPPORT]
+
+
+class Roughness(NamedTuple):
+    """A kink, a jump or a narrow feature. Only a pilot run can show that a `mild` one is safe."""
+
+    place: str
+    cause: str
+    mild: bool = False
+
+    def refusal(self, partial: Any = None) -> SamplingError:
+        """The error to raise."""
+        return SamplingError(f"`scale` cannot be used near {self.place}: {self.cause}.", partial)
+
+    def warn(self) -> None:
+        """Warn of a mild feature that no pilot run will try."""
+        warn(f"`scale` may be wrong near {self.place}: {self.cause}.")
+
+
+def narrow_feature(
+    posterior: Posterior, geometry: Geometry, free: np.ndarray, rate: float, mild: bool = False
+) -> Roughness:
+    """The finding for a feature at `free` that needs events at this `rate`."""
+    needed, unit = float(f"{rate:.1g}"), geometry.variances()[0]
+    cause = (
+        f"the density has a feature there so narrow that each particle may need "
+        f"{needed:g} or more events in a unit of time to see it, or {1e5 * needed * unit:.0e} in a "
+        f"run of the default size, which is {needed * unit / 5:,g} times the usual cost. With "
+        f"fewer the result could be biased. Widen the feature, use `sample`, or pass "
+        f"rate={needed:g} or more, with many more `particles`"
+    )
+    return Roughness(blame(posterior, free, geometry.bulk).place, cause, mild)
 
 
 def _search_chord(
@@ -133,20 +164,18 @@ def may_be_narrow(bend: float, third: float) -> bool:
 
 
 def _rate_allowed(posterior: Posterior, options: Options, free: np.ndarray) -> float:
-    if options.weights == "positive":
-        return np.inf  # layers narrow by themselves, and miss nothing
     rate, layout = options.rate or 0, posterior.layout
     if callable(rate):
         rate = np.max(rate(layout.constrained(jnp.asarray(free, layout.dtype))))
     return float(rate)
 
 
-def refuse_roughness(
+def find_roughness(
     posterior: Posterior, geometry: Geometry, options: Options, widest: float, parts: Any
-) -> SamplingError | None:
-    """Raise `SamplingError` for a kink, a jump or a narrow feature where there is mass.
+) -> Roughness | None:
+    """The worst kink, jump or narrow feature where there is mass, unless `rate` allows for it.
 
-    For a milder feature the error is returned, to be raised if a pilot run cannot cope with it.
+    Layers are no cure: they see a narrow feature, but at a like cost and with uneven weights.
     `parts` maps the "prior" or the "rows" to a proved bound on their curvature, which is infinite
     unless they are smooth. The search reaches about `widest` standard deviations along each axis.
     """
@@ -164,22 +193,9 @@ def refuse_roughness(
     rises = np.where(np.isfinite(values[1:]), values[1:] - values[0], np.inf)
     worst = np.argmin(broken := np.where(kinds > 0, rises, np.inf))
     if broken[worst] < _NEGLIGIBLE + size:
-        cause, mild = explain(_KINDS[kinds[worst]]), False
-    else:
-        felt = np.minimum(rates, 1e30) * np.exp(-np.maximum(rises - (size - 1), 0)) * (kinds == 0)
-        needed = float(f"{rates[worst := np.argmax(felt)] / unit:.1g}")
-        if felt[worst] <= _GENTLE or needed <= _rate_allowed(posterior, options, free[worst]):
-            return None
-        mild = felt[worst] <= _STEEP
-        cause = (
-            f"the density has a feature there so narrow that each particle would need about "
-            f"{needed:g} events in a unit of time to see it, or {1e5 * needed * unit:.0e} in a run "
-            f"of the default size, which is {needed * unit / 5:,g} times the usual cost. With "
-            f"fewer the result could be biased. Widen the feature, use `sample`, or pass "
-            f"rate={needed:g} or more"
-        )
-    near = blame(posterior, free[worst], bulk).place
-    error = SamplingError(f"`scale` cannot be used near {near}: {cause}.")
-    if not mild:
-        raise error
-    return error
+        return Roughness(blame(posterior, free[worst], bulk).place, explain(_KINDS[kinds[worst]]))
+    felt = np.minimum(rates, 1e30) * np.exp(-np.maximum(rises - (size - 1), 0)) * (kinds == 0)
+    needed = float(f"{rates[worst := np.argmax(felt)] / unit:.1g}")
+    if felt[worst] <= _GENTLE or needed <= _rate_allowed(posterior, options, free[worst]):
+        return None
+    return narrow_feature(posterior, geometry, free[worst], needed, felt[worst] <= _STEEP)

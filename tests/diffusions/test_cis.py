@@ -204,6 +204,7 @@ def test_a_pytree_start_keeps_its_structure_and_is_proved_smooth(precision):
     start = {"a": 1, "b": [0.0, 1, 2, -1]}
     run = pdjax.cis(drift, lambda x: jnp.eye(5, 6), start, 0.5, key=KEY, particles=2000)
     assert run.diagnostics.certified and run.positions["b"].dtype == precision
+    assert run.diagnostics["certified"]
     mean = run.expectation(lambda x: x)
     assert abs(mean.value["a"] - np.exp(-0.5)) < 4 * mean.standard_error["a"] < 0.1
     law = stats.norm(np.array([1, 0, 1, 2, -1]) * np.exp(-0.5), np.sqrt((1 - np.exp(-1)) / 2))

@@ -7,6 +7,7 @@ import pandas
 import polars
 import pyarrow
 import pytest
+from jax.scipy import special
 from scipy import stats
 
 import pdjax
@@ -61,6 +62,19 @@ def test_a_random_density_is_refused():
     with pytest.raises(ValueError, match=r"prng_key\(\)`, so its density is random"):
         pdjax.from_numpyro(noisy)
     assert_is_the_line(pdjax.from_numpyro(lambda: (numpyro.prng_key(), line(X, Y))))
+
+
+@pytest.mark.parametrize(
+    "function",
+    [jnp.log2, special.ndtr, special.log_ndtr, lambda x: special.betaln(x, 2.0)],
+    ids=["log2", "ndtr", "log_ndtr", "betaln"],
+)
+def test_rows_pass_through_the_primitives_of_special_functions(function):
+    def model():
+        mean = function(jnp.exp(X * numpyro.sample("slope", dist.Normal())))
+        numpyro.sample("y", dist.Normal(mean), obs=Y)
+
+    assert pdjax.from_numpyro(model).row_count == len(Y)
 
 
 def with_factors():

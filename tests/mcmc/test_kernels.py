@@ -103,7 +103,7 @@ def test_a_users_bound_is_used_and_checked():
 @slow
 def test_an_uncertifiable_density_falls_back_to_a_grid():
     def opaque(x):
-        return log_gamma(jnp.log(jnp.linalg.cholesky(jnp.exp(2 * x)[:, None])))
+        return log_gamma(jnp.log(jnp.linalg.cholesky(jnp.exp(2 * x) * jnp.eye(6))[:1, :1]))
 
     with pytest.warns(pdjax.SamplingWarning, match="cholesky"):
         state, info = population(mcmc.kernel(opaque, time=15.0), jnp.zeros((1000, 1)), 1)

@@ -1,6 +1,5 @@
 """Default options against outside references: the flights and posteriordb."""
 
-import contextlib
 
 import jax
 import jax.numpy as jnp
@@ -50,15 +49,13 @@ QUICK = ["eight_schools-eight_schools_noncentered", "gp_pois_regr-gp_regr", "kid
 )
 def test_posteriordb(name, shared):
     posterior = shared(f"posteriordb/{name}.json")
-    case, has_cholesky = CASES[name](posterior["data"]), name.startswith("gp")
-    expected = pytest.warns(pdjax.SamplingWarning, match="cholesky")
-    with expected if has_cholesky else contextlib.nullcontext():
-        result = pdjax.sample(
-            case.target, case.init, constraints=case.constraints, key=jax.random.key(0)
-        )
+    case = CASES[name](posterior["data"])
+    result = pdjax.sample(
+        case.target, case.init, constraints=case.constraints, key=jax.random.key(0)
+    )
     moments = np.array([[row["mean"], row["sd"]] for row in posterior["reference"].values()])
     assert_close(describe(case.report(result.draws)), *moments.T)
-    assert result.diagnostics.certified != has_cholesky
+    assert result.diagnostics.certified or result.diagnostics.bound == "metropolis"
 
 
 @pytest.mark.slow

@@ -67,13 +67,13 @@ def test_violations_of_a_grid_bound_are_counted_and_warned_of():
 
 def test_certified_means_certified_or_refused():
     def log_density(x):
-        return normal(x) + jnp.linalg.cholesky(jnp.eye(2) + jnp.outer(x, x))[1, 1]
+        return normal(x) + jnp.linalg.cholesky(jnp.eye(6) + x[0] * x[0])[1, 1]
 
     with pytest.raises(ValueError, match="cholesky"):
         pdjax.sample(log_density, [0, 0], key=KEY, bound="certified")
 
 
-@pytest.mark.parametrize("bound", ["auto", "grid"])
+@pytest.mark.parametrize("bound", ["certified", "grid"])
 def test_a_jump_in_the_density_is_refused(bound):
     def halved(x):
         return normal(x) + jnp.where(x < 0, jnp.log(0.5), 0)
@@ -84,7 +84,9 @@ def test_a_jump_in_the_density_is_refused(bound):
 
 def test_a_continuous_where_is_right_but_not_certified(agrees):
     with pytest.warns(pdjax.SamplingWarning, match="continuity is unproved"):
-        result = pdjax.sample(lambda x: jnp.where(x**3 > 0, -2 * x, x), 1.0, key=KEY)
+        result = pdjax.sample(
+            lambda x: jnp.where(x**3 > 0, -2 * x, x), 1.0, key=KEY, method="forward"
+        )
     assert not result.diagnostics.certified
     assert agrees(result.draws, lambda x: np.minimum(-2 * x, x)[:, 0], LINE)
 
@@ -94,7 +96,7 @@ def test_a_nan_gradient_is_never_read_as_no_event():
         return normal(x) + jnp.where(x > 2, 0, 1e-3 * jnp.sqrt(2 - x) ** 4)
 
     with pytest.raises(pdjax.SamplingError, match=r"at x = (1\.9|2)"):
-        pdjax.sample(log_density, 0.0, key=KEY)
+        pdjax.sample(log_density, 0.0, key=KEY, method="forward")
 
 
 def test_a_norm_from_the_origin(agrees):

@@ -10,6 +10,7 @@ import pdjax
 
 KEY = jax.random.key(0)
 slow = pytest.mark.slow
+MILD = 40  # a slope that only a pilot run can judge
 
 
 def step(slope):
@@ -59,13 +60,35 @@ def leverage(slope):
 
 
 @slow
-def test_one_row_of_great_leverage_is_sampled_or_refused():
-    model, grid = leverage(1), np.linspace(-0.02, 0.005, 2501)
+@pytest.mark.parametrize("slope, weights", [(1, "auto"), (-0.17, "auto"), (0.5, "positive")])
+def test_one_row_of_great_leverage_is_sampled(slope, weights):
+    model = leverage(slope)
+    grid = np.linspace(-0.02, 0.005, 2501) if slope > 0 else np.linspace(-0.4, 0.005, 2501)
     eta = np.outer(grid, model.data["x"])
     log_density = np.sum(model.data["y"] * eta - np.logaddexp(0, eta), axis=1) - grid**2 / 12.5
-    assert_mean(pdjax.scale(model, 0.0, key=KEY), grid, log_density)
+    result = pdjax.scale(model, 0.0, key=KEY, weights=weights)
+    assert_mean(result, grid, log_density)
+    assert result.diagnostics.events < 200 * 1024 * result.time
+
+
+@slow
+@pytest.mark.parametrize(
+    "slope, weights",
+    [(0, "auto"), (0.2, "auto"), (0.5, "auto"), (0, "positive"), (0.2, "positive")],
+)
+def test_one_row_of_greater_leverage_is_refused_with_the_cost(slope, weights):
     with pytest.raises(pdjax.SamplingError, match="narrow.*times the usual cost"):
-        pdjax.scale(leverage(0), 0.0, key=KEY)
+        pdjax.scale(leverage(slope), 0.0, key=KEY, weights=weights)
+
+
+@slow
+def test_a_mild_feature_is_warned_of_where_no_pilot_tries_it():
+    message = "may be wrong near x = (1|0.9).*narrow"
+    with pytest.warns(pdjax.SamplingWarning, match=message):
+        pdjax.scale_kernel(step(MILD), 0.0)
+    with pytest.warns(pdjax.SamplingWarning, match=message):
+        pdjax.scale(step(MILD), 0.0, key=KEY, rate=20.0, time=0.5, particles=64)
+    pdjax.scale_kernel(step(MILD), 0.0, rate=400.0)
 
 
 @slow
