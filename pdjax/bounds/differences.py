@@ -58,11 +58,11 @@ def _signed_logsumexp(node: Node, terms: Any, signs: Any) -> Bound:
 def log_normal_mass(a: Any, b: Any) -> Any:
     """log(ndtr(b) - ndtr(a)), taken in the left tail, where both terms keep their digits."""
     flip = a + b > 0
-    sign = jnp.where(flip, -1, 1).astype(jnp.result_type(a, b))
+    sign = jnp.where(flip, *np.array([-1, 1], jnp.result_type(a, b)))
     low, high = sign * jnp.where(flip, b, a), sign * jnp.where(flip, a, b)
     # At an infinite limit, the derivative of `log_ndtr` would be NaN.
     floor = 2 * jnp.minimum(high, 0) - _NEGLIGIBLE
-    low = jnp.where(low < floor, floor, low)
+    low = jnp.where((low < floor) | (a > b), floor, low)
     top, bottom = special.log_ndtr(high, _SERIES_TERMS), special.log_ndtr(low, _SERIES_TERMS)
     return jnp.where(a > b, np.nan, top + jnp.log(-jnp.expm1(bottom - top)))
 

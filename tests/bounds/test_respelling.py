@@ -94,6 +94,24 @@ def test_a_guard_of_the_support_goes_on_hiding_a_stand_in(test):
     np.testing.assert_allclose(found, [-np.inf, -3 - np.exp(-1)], rtol=1e-6)
 
 
+def test_factors_that_would_overflow_alone_stay_with_their_exponentials():
+    def function(u, x):
+        return jnp.log((x / jnp.exp(u)) * (x / jnp.exp(u)))
+
+    assert run(mend(function), 42.0, np.float32(1e20)) == pytest.approx(40 * np.log(10) - 84, 1e-5)
+
+
+def test_shared_parts_are_respelled_once():
+    def function(u):
+        p = jnp.exp(u)
+        for _ in range(3):
+            p = jnp.stack([p[i] * p[i - 1] for i in range(8)])
+        return jnp.log(p).sum()
+
+    plain, mended = (len(jax.make_jaxpr(f)(FREE).eqns) for f in (function, mend(function)))
+    assert mended < 2 * plain
+
+
 def stacked(a, b):
     return jnp.stack([nn.sigmoid(a), 1 - nn.sigmoid(b), a * b, jnp.full(3, 0.3)])[::-1, 1:]
 
@@ -103,7 +121,7 @@ def guarded(test, p):
 
 
 SPELLINGS = {
-    "factors": lambda a, b: jnp.log(3 * jnp.exp(a) * b / (a * nn.sigmoid(b))),
+    "factors": lambda a, b: jnp.log(3 * jnp.exp(a) * b / a / nn.sigmoid(b)),
     "shares": lambda a, b: jnp.log1p(-(jnp.exp(a) / (2 * jnp.exp(b)[:, None] + jnp.exp(a)))),
     "moves": lambda a, b: (
         jnp.log(stacked(a, b)) + jnp.log1p(-stacked(b, a)[np.array([1, 3, 2, 0])])

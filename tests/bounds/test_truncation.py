@@ -99,6 +99,24 @@ def test_a_law_is_smooth_where_numpyro_changes_tails(name, high):
     assert not bounds.switches and np.isfinite(bounds.third)
 
 
+def test_an_infinite_limit_is_no_switch():
+    def function(z):
+        inside = (1 - z[0]) / jnp.exp(z[1]) < (np.array([np.inf, 5]) - z[0]) / jnp.exp(z[1])
+        return jnp.where(inside, -(z[0] ** 2), -np.inf).sum()
+
+    bounds = on(function, [0.1, 0.2], 0.1)
+    assert not bounds.switches and bounds.second == pytest.approx(4, 1e-3)
+
+
+def test_a_masked_row_whose_limits_cross_leaves_the_gradient_alone():
+    def function(z):
+        mass = special.ndtr(jnp.array([1, -999.0]) - z) - special.ndtr(jnp.zeros(2) - z)
+        return jnp.where(np.array([True, False]), jnp.log(mass), 0).sum()
+
+    mean = scipy.stats.truncnorm(-0.1, 0.9).mean()
+    assert run(jax.grad(mend(function)), 0.1) == pytest.approx(mean, 1e-4)
+
+
 LAWS = {"Normal": "norm", "Cauchy": "cauchy", "Logistic": "logistic", "Laplace": "laplace"}
 
 

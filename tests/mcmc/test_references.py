@@ -1,6 +1,5 @@
 """Default options against outside references: the flights and posteriordb."""
 
-
 import jax
 import jax.numpy as jnp
 import numpy as np

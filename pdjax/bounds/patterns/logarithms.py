@@ -3,7 +3,8 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 from jax.scipy import special
 
@@ -29,6 +30,10 @@ class _Factors(NamedTuple):
 
     exponent: View
     rest: View
+
+
+# Shared parts are split once, or the graph would grow with the number of paths through it.
+_SPLIT: WeakKeyDictionary[Node, dict[Any, _Factors | None]] = WeakKeyDictionary()
 
 
 def _number(number: float, like: View) -> View:
@@ -82,6 +87,13 @@ def _factors(x: View, complement: bool = False, depth: int = _DEPTH) -> _Factors
     """The factors of x, or of 1 - x, if it holds an exponential or a logistic probability."""
     if not (depth and x.node.varies):
         return None
+    known, case = _SPLIT.setdefault(x.node, {}), (x.axes, complement, depth)
+    if case not in known:
+        known[case] = _split(x, complement, depth)
+    return known[case]
+
+
+def _split(x: View, complement: bool, depth: int) -> _Factors | None:
     if x.op in (*_JOINS, *_PICKS):
         return _moved(x, complement, depth)
     if x.op == "logistic":
@@ -114,6 +126,8 @@ def _factors(x: View, complement: bool = False, depth: int = _DEPTH) -> _Factors
     if complement or x.op in ("add", "sub") or not (parts := _each([left, right], False, depth)):
         return None
     (u, a), (w, b) = parts
+    if 1 not in (a.number, b.number) and u.node.varies and w.node.varies:
+        return None  # Without their exponentials, the rests might overflow.
     return _Factors(_combine("add" if x.op == "mul" else "sub", u, w), _combine(x.op, a, b))
 
 

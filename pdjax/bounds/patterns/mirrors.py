@@ -17,7 +17,7 @@ from pdjax.tracing.graph import View
 # A coefficient for each product of atoms. A product is a frozenset of (atom, power).
 Polynomial = dict[frozenset[Any], Fraction]
 
-_DEPTH = 14
+_DEPTH, _MOST_TERMS = 14, 256
 # Each of these is this constant plus an odd function.
 _ODD = {"ndtr": 0.5, "logistic": 0.5, "atan": 0, "erf": 0, "tanh": 0, "sign": 0}
 _OPENED = (*_ODD, "add", "sub", "neg", "mul", "div", "abs", "exp", "expm1")
@@ -32,8 +32,10 @@ def _atom(*name: Any) -> Polynomial:
 
 
 def _sum(*parts: Polynomial) -> Polynomial:
-    terms = {term: sum((p.get(term, 0) for p in parts), Fraction()) for p in parts for term in p}
-    return {term: factor for term, factor in terms.items() if factor}
+    terms = Counter[Any]()
+    for part in parts:
+        terms.update(part)
+    return {term: Fraction(factor) for term, factor in terms.items() if factor}
 
 
 def _product(p: Polynomial, q: Polynomial) -> Polynomial:
@@ -88,7 +90,7 @@ def _case(x: View, test: View, truth: bool, names: set[str]) -> tuple[View, Poly
         core = unit(x, names) or x
         operands = core.operands() if core.op in _OPENED else []
         parts = [settle(y, depth - 1) for y in operands]
-        if [y for y, _ in parts] == operands:
+        if [y for y, _ in parts] == operands or math.prod(len(p) for _, p in parts) > _MOST_TERMS:
             return x, _atom(x)
         settled = build(core.op, *(y for y, _ in parts), like=core.node)
         if core.op == "atan" and operands[0].op == "exp":
