@@ -58,7 +58,7 @@ def _signed_logsumexp(node: Node, terms: Any, signs: Any) -> Bound:
 def log_normal_mass(a: Any, b: Any) -> Any:
     """log(ndtr(b) - ndtr(a)), taken in the left tail, where both terms keep their digits."""
     flip = a + b > 0
-    sign = jnp.where(flip, *np.array([-1, 1], jnp.result_type(a, b)))
+    sign = jnp.where(flip, -(one := np.ones((), jnp.result_type(a, b))), one)
     low, high = sign * jnp.where(flip, b, a), sign * jnp.where(flip, a, b)
     # At an infinite limit, the derivative of `log_ndtr` would be NaN.
     floor = 2 * jnp.minimum(high, 0) - _NEGLIGIBLE

@@ -85,7 +85,7 @@ def mend(function: Callable[..., Any]) -> Callable[..., Any]:
             return better
 
         walk(outputs, restate, lambda node, operands: kept.append(node))
-        if not found:
+        if not found or graph.mutates:
             return function(position, *args)
         exact = logarithms.exact_tests(kept)
         results = walk(

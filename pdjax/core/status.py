@@ -37,9 +37,9 @@ _ADVICE = {
         "of its domain, or an exp that overflows[; declare limited ranges with `constraints`]"
     ),
     Status.UNDEFINED: (
-        "the log-density is NaN or +inf where it still has mass. Look for a log, root or division "
-        "at the edge of its domain, or an overflow. Outside the support, return -inf[, or declare "
-        "the range with `constraints`]"
+        "the log-density is NaN or overflows where it still has mass. Look for a log, root or "
+        "division at the edge of its domain, or an unstable form. Outside the support, return "
+        "-inf[, or declare the range with `constraints`]"
     ),
     Status.STALLED: (
         "no finite bound on the event rate could be found, however short the step. The density "

@@ -119,6 +119,15 @@ def simplified(preconditioner: Preconditioner) -> Preconditioner:
     )
 
 
+def with_radius(draws: np.ndarray, bulk: Preconditioner) -> np.ndarray:
+    """Free draws, with the log of their whitened distance from the centre as a last column.
+
+    In many dimensions, each coordinate can mix well while that distance hardly changes.
+    """
+    radius = np.linalg.norm(bulk.to_whitened(draws), axis=-1, keepdims=True)
+    return np.concatenate([draws, np.log(1 + radius)], axis=-1)
+
+
 def persistence(draws: np.ndarray) -> np.ndarray:
     """For draws (chain, draw, d), each coordinate's lag-one correlation, or that of its size.
 

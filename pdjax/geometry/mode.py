@@ -16,7 +16,8 @@ from pdjax.geometry.descent import Point, approach, polish
 from pdjax.geometry.expansion import has_hessian
 from pdjax.geometry.precision import check_precision
 from pdjax.geometry.preconditioner import Geometry, Preconditioner
-from pdjax.geometry.probes import fit_score, improper, probe, support_edge, undefined_edge
+from pdjax.geometry.probes import false_edge, improper, probe, support_edge
+from pdjax.geometry.variational import fit_score, mean_field, typical_value
 from pdjax.targets.blame import blame
 from pdjax.targets.posterior import Posterior, prepare
 
@@ -136,30 +137,38 @@ def laplace(posterior: Posterior, walls: bool = False) -> Geometry:
     return geometry
 
 
+def _better_fit(
+    posterior: Posterior, start: np.ndarray, laplace: Preconditioner, at_mode: bool
+) -> Preconditioner | None:
+    """A variational fit, if the mode misleads: a funnel's is deep in its neck, or nowhere."""
+    size, score = len(start), fit_score(posterior, laplace) + 2
+    rise = typical_value(posterior, laplace) - posterior.values(laplace.centre[None])[0]
+    plain = Preconditioner(start, np.ones(size))
+    if at_mode and rise < 2 * size + 10 and not fit_score(posterior, plain) > score:
+        return None
+    fit = mean_field(posterior, start)
+    # Independence costs the fit about a nat for each parameter, which warm-up soon wins back.
+    return fit if fit_score(posterior, fit) > score - size * (not at_mode) else None
+
+
 def _laplace(posterior: Posterior, walls: bool) -> tuple[Geometry, Preconditioner]:
     """Also the best guess of the bulk from derivatives, which coarse values cannot mislead."""
     start = starting_point(posterior)
     point = approach(posterior, start, None)
-    dtype, unit = posterior.layout.dtype, np.ones(posterior.layout.size)
-    if len(unit) > DENSE_LIMIT:
-        bulk = _diagonal_preconditioner(posterior, point.position).rounded(dtype)
+    dtype = posterior.layout.dtype
+    if posterior.layout.size > DENSE_LIMIT:
+        bulk = _diagonal_preconditioner(posterior, point.position)
+        bulk = (_better_fit(posterior, start.position, bulk, False) or bulk).rounded(dtype)
         return Geometry(bulk, bulk, False), bulk
     preconditioner, smooth = polish(posterior, point)
     found = probe(posterior, preconditioner)
-    plain = Preconditioner(start.position, np.eye(len(unit)))
-    if (
-        not found.gaussian
-        and fit_score(posterior, plain) > fit_score(posterior, found.preconditioner) + 2
-    ):
-        # A funnel's mode is deep in its neck, or nowhere. Warm-up must find the bulk instead.
-        edge = support_edge(
-            posterior, plain.centre, 3 * np.concatenate([plain.scale, -plain.scale])
-        )
-        found = found._replace(preconditioner=plain, edge=edge, slow_decay=False)
-        smooth = False
+    laplace, lowest = found.preconditioner, found.lowest
+    if not found.gaussian and (fit := _better_fit(posterior, start.position, laplace, lowest)):
+        fit, smooth = fit._replace(scale=fit.matrix()), False
+        edge = support_edge(posterior, fit.centre, 3 * np.concatenate([fit.scale, -fit.scale]))
+        found = found._replace(preconditioner=fit, edge=edge, slow_decay=False)
     if (edge := found.edge) is not None and walls:
-        centre = found.preconditioner.centre
-        edge = undefined_edge(posterior, centre, (edge - centre)[None])
+        edge = false_edge(posterior, found.preconditioner, found.preconditioner.centre, edge)
     if edge is not None:
         raise SamplingError(_edge_message(posterior, edge, found.preconditioner))
     check_resolution(posterior, found.preconditioner)

@@ -80,12 +80,27 @@ def support_edge(posterior: Posterior, base: np.ndarray, steps: np.ndarray) -> n
     return points[np.argmin(rises)] if np.any(rises < _NEGLIGIBLE) else None
 
 
-def undefined_edge(posterior: Posterior, base: np.ndarray, steps: np.ndarray) -> np.ndarray | None:
-    """A point where the log-density turns NaN or +inf, with mass enough beside it to matter."""
-    points, rises = _edges(posterior, base, steps)
-    if len(points := points[rises < _MATTERS]):
-        points = points[~(posterior.values(points) > -np.inf)]
-    return points[0] if len(points) else None
+def false_edge(
+    posterior: Posterior, bulk: Preconditioner, base: np.ndarray, end: np.ndarray
+) -> np.ndarray | None:
+    """A point between two, with mass enough beside it to matter, where arithmetic fails.
+
+    There the log-density turns NaN or +inf, or it turns −inf only by an overflow of float32.
+    """
+    points, rises = _edges(posterior, base, (end - base)[None])
+    if not np.any(rises < _MATTERS):
+        return None
+    if not posterior.values(points)[0] > -np.inf:
+        return points[0]
+    if posterior.layout.dtype != np.float32 or (fine := with_fine_values(posterior)) is None:
+        return None
+    # A little beyond, since rounding may put a true edge on either side of the point.
+    beyond = points + 0.1 * (end - base) / np.linalg.norm(
+        bulk.to_whitened(bulk.centre + end - base)
+    )
+    with np.errstate(invalid="ignore"):
+        lost = np.isinf(posterior.values(beyond)) & np.isfinite(fine.unmasked(beyond))
+    return points[0] if lost[0] else None
 
 
 def improper(posterior: Posterior, direction: np.ndarray) -> SamplingError:
@@ -151,6 +166,14 @@ def probe(posterior: Posterior, preconditioner: Preconditioner) -> Probes:
     return Probes(Preconditioner(centre, scale), False, edge, lowest, slow_decay)
 
 
+def _narrowing(posterior: Posterior, bulk: Preconditioner, point: np.ndarray, axis: int) -> float:
+    """Minus the log of the width at a point, across one whitened axis. A thin ridge has no mass."""
+    steps = np.delete(bulk.matrix().T, axis % len(point), axis=0) / 2
+    rises = _rises(posterior, point, np.concatenate([steps, -steps])).reshape(2, -1)
+    curvatures = 4 * np.nan_to_num(rises, posinf=0).sum(axis=0)
+    return float(np.log(np.maximum(curvatures, 1)).sum() / 2)
+
+
 def unreached_mode(
     posterior: Posterior, preconditioner: Preconditioner, draws: np.ndarray
 ) -> np.ndarray | None:
@@ -170,6 +193,9 @@ def unreached_mode(
         posterior, preconditioner.centre, points.reshape(-1, size) - preconditioner.centre
     )
     rises = np.where(np.isfinite(rises), rises, np.inf).reshape(len(axes), -1)
+    # The centre of a curved posterior is not on its ridge.
+    some = draws[:: 1 + len(draws) // 15] - preconditioner.centre
+    rises -= np.nanmin(_rises(posterior, preconditioner.centre, some), initial=0)
     reached = (preconditioner.to_whitened(draws) @ axes.T).max(axis=0)
     valley = np.maximum.accumulate(rises, axis=1) > rises + 2
     # The far flank of a mode that the chains did reach is not another one.
@@ -177,6 +203,11 @@ def unreached_mode(
     found = valley & (rises < _RIVAL) & (distances > reached[:, None])
     for axis in np.argsort(np.where(found, rises, np.inf).min(axis=1))[: found.any(axis=1).sum()]:
         best = np.argmin(np.where(found[axis], rises[axis], np.inf))
+        if (
+            rises[axis, best] + _narrowing(posterior, preconditioner, points[axis, best], axis)
+            > _RIVAL
+        ):
+            continue
         # Rounding makes valleys in large values, but cannot turn the slope round.
         way = np.append(distances[:best], np.linspace(distances[best] / 1.07, distances[best], 16))
         line = preconditioner.to_free(axes[axis]) - preconditioner.centre
@@ -184,11 +215,3 @@ def unreached_mode(
         if any(posterior.value_and_gradient(point)[1] @ line < 0 for point in along):
             return points[axis, best]
     return None
-
-
-def fit_score(posterior: Posterior, preconditioner: Preconditioner) -> float:
-    """A robust evidence lower bound of the preconditioner's Gaussian: higher is a better fit."""
-    noise = np.random.default_rng(0).standard_normal((16, len(preconditioner.centre)))
-    values = posterior.values(preconditioner.to_free(np.concatenate([noise, -noise])))
-    typical = np.quantile(np.where(np.isfinite(values), values, np.inf), 0.75, method="lower")
-    return float(np.linalg.slogdet(preconditioner.matrix())[1] - typical)

@@ -26,8 +26,10 @@ def value_error(posterior: Posterior, bulk: Preconditioner, points: np.ndarray) 
         told = np.sum((slopes[:_POINTS] + slopes[_POINTS:]) * (both[_POINTS:] - both[:_POINTS]), 1)
         missed = np.abs(values[_POINTS:] - values[:_POINTS] - told / 2)
         # Gradients vouch for most values. They miss jumps too, so float64 has the last word.
-        if np.median(missed) < 0.005 or (fine := with_fine_values(posterior)) is None:
+        if np.median(missed) < 0.005 or not np.isfinite(missed).any():
             return 0.0
+        if (fine := with_fine_values(posterior)) is None:
+            return float(np.median(missed[np.isfinite(missed)]))
         errors = values - fine.values(both)
     errors = errors[np.isfinite(errors)]
     return float(np.median(np.abs(np.diff(errors)))) if len(errors) > 1 else 0.0

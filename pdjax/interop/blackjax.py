@@ -13,6 +13,7 @@ __all__ = [
     "boomerang",
     "bps",
     "forward",
+    "hamiltonian",
     "reflection",
     "resample",
     "zigzag",

@@ -86,7 +86,8 @@ def choose_estimator(
             best, least = (built, Subsample(kind)), cost
             if count == 0 and not stranded:
                 break
-    return *(best or (build.exact(posterior, preconditioner), None)), least
+    chosen, estimator = best or (build.exact(posterior, preconditioner), None)
+    return chosen, estimator, least
 
 
 def _leading(usable: np.ndarray) -> int:

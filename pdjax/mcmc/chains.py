@@ -15,7 +15,7 @@ from pdjax.core.compiling import quick_jit
 from pdjax.core.devices import Placement
 from pdjax.core.errors import SamplingError
 from pdjax.core.status import Status
-from pdjax.geometry.probes import undefined_edge
+from pdjax.geometry.probes import false_edge
 from pdjax.mcmc.group import Advanced, Group, work
 from pdjax.mcmc.options import Settings
 from pdjax.mcmc.plan import UNPROVED, Plan
@@ -26,7 +26,7 @@ from pdjax.targets import blame
 # These only tune the speed.
 _ALONE = 4  # chains, up to which each is a group of its own on any CPU
 _ACCELERATOR_STEP = 60_000  # nanoseconds, however few the lanes
-_EXAMINED = 8  # chains that met a NaN
+_EXAMINED = 8, 2  # chains that met a NaN, and that met −inf
 _MET = {
     Status.NOT_FINITE: "a gradient or its bound is not finite",
     Status.STALLED: "no finite bound could be found",
@@ -152,12 +152,12 @@ def _failed(plan: Plan, advanced: Advanced) -> tuple[int, Status, np.ndarray] | 
     if advanced.counts["failed"]:
         number = int(np.argmax(loop.status != 0))
         return number, Status(loop.status[number]), to_free(loop.state[0][number])
-    # A step that leaps into an overflow is only rejected. A NaN beside the density's mass is not.
-    for number in np.flatnonzero(np.isfinite(loop.memory.undefined).all(axis=1))[:_EXAMINED]:
-        here, there = to_free([loop.state[0][number], loop.memory.undefined[number]])
-        edge = undefined_edge(plan.posterior, here, (there - here)[None])
-        if edge is not None:
-            return int(number), Status.UNDEFINED, edge
+    # A step that leaps into an overflow is only rejected. One beside the density's mass is not.
+    for met, most in zip((loop.memory.undefined, loop.memory.outside), _EXAMINED, strict=True):
+        for number in np.flatnonzero(np.isfinite(met).all(axis=1))[:most]:
+            ends = to_free([loop.state[0][number], met[number]])
+            if (edge := false_edge(plan.posterior, plan.geometry.bulk, *ends)) is not None:
+                return int(number), Status.UNDEFINED, edge
     return None
 
 

@@ -15,11 +15,12 @@ from pdjax.core.errors import SamplingError, warn
 from pdjax.core.status import Status, explain, flag
 from pdjax.core.transformations import no_derivative
 from pdjax.geometry.preconditioner import Preconditioner, product
+from pdjax.geometry.rounding import NOTICED
 from pdjax.mcmc import dynamics as motion
 from pdjax.mcmc import family
 from pdjax.mcmc.adjusted.kernel import Adjusted, Metropolis
-from pdjax.mcmc.adjusted.schemes import first_step, scheme_of
-from pdjax.mcmc.options import checked_route
+from pdjax.mcmc.adjusted.schemes import first_step
+from pdjax.mcmc.options import check_adjusted_rate, checked_route
 from pdjax.mcmc.rate_bounds.base import RateBound
 from pdjax.mcmc.rate_bounds.grid import GridBound
 from pdjax.mcmc.rate_bounds.own import own_bound
@@ -57,7 +58,10 @@ class State(NamedTuple):
 
 
 class Info(NamedTuple):
-    """What one step did. `certified` says that its bounds, and continuity, were proved."""
+    """What one step did. `certified` says that its bounds, and continuity, were proved.
+
+    For a Metropolis step, it says that no move diverged and that rounding could not decide one.
+    """
 
     status: jax.Array
     certified: jax.Array
@@ -162,7 +166,8 @@ def step_once(
     if isinstance(sampler, Adjusted):
         # There is no host to ask whether the density has mass beside a NaN, so any is a fault.
         status = flag(status, jnp.isfinite(loop.memory.undefined).all(), Status.UNDEFINED)
-        certified = status == 0
+        blur = jnp.finfo(whitened.dtype).eps * jnp.abs(loop.memory.height).max()
+        certified = (status == 0) & ~loop.memory.diverged & (blur < NOTICED)
     else:
         certified = (sampler.bound.name == "certified") & ~loop.memory.unproved & (status == 0)
         horizon = loop.memory.horizon
@@ -228,7 +233,8 @@ def kernel(
 
     It can be built and used inside `jit`, `vmap` and `scan`. The density may close over traced
     values, and `time`, `refresh_rate`, `centre` and `scale` may be traced. A kernel cannot change
-    its route as it runs, so a density with jumps or edges needs bound="metropolis".
+    its route as it runs, so a density with jumps, edges or no provable bound needs
+    bound="metropolis", and a `step_size` and `scale` that suit it.
 
     Args:
         method, bound: as for `pdjax.sample`.
@@ -248,13 +254,20 @@ def kernel(
         )
     dynamics, time = family.resolve(method), number("time", time)
     bound = checked_route(dynamics, bound)
+    adjusted = isinstance(bound, str) and bound == "metropolis"
     if step_size is not None:
         step_size = number("step_size", step_size)
+        if not adjusted:
+            raise ValueError("`step_size` is for a Metropolis step. Pass bound='metropolis' too.")
     budget = min(checks.count("max_steps", max_steps), 2**31 - 1)
     if refresh_rate is not None:
         refresh_rate = number("refresh_rate", refresh_rate, allow_zero=True)
     period = math.inf if dynamics.refresh_period is None else dynamics.refresh_period
-    rates = refresh_rate, None if period == math.inf else 0.0, dynamics.refresh_rate, 1.0
+    own = dynamics.refresh_rate
+    if adjusted:
+        check_adjusted_rate(dynamics, refresh_rate)
+        own = own or None  # Zig-Zag's rate of 0 suits only its continuous path.
+    rates = refresh_rate, None if period == math.inf else 0.0, own, 1.0
     chosen = next(rate for rate in rates if rate is not None)
 
     def init(position: Any) -> State:
@@ -275,14 +288,15 @@ def kernel(
         status = flag(state.status, ~valid, Status.NOT_FINITE)
         status = flag(status, ~jnp.isfinite(potential(free)), Status.OUTSIDE_SUPPORT)
         gradient = Gradient(Potential(potential, None), preconditioner)
-        shared = {"grain": grain, "refresh_period": period, "spacing": time, "budget": budget}
+        shared: Any = {"grain": grain, "refresh_period": period, "spacing": time, "budget": budget}
 
         def run(how: RateBound) -> tuple[jax.Array, State, Info]:
-            sampler = Sampler(gradient, dynamics, how, refresh_rate=rate, **shared)
-            if isinstance(how, Metropolis):
-                own = None if period < math.inf else rate
-                paced = {"step": size, "length": jnp.minimum(time, min(period, _LONGEST_MOVE))}
-                sampler = Adjusted(gradient, dynamics, how, refresh_rate=own, **shared | paced)
+            kind, numbers = Sampler, shared | {"refresh_rate": rate}
+            if adjusted:
+                kind, length = Adjusted, jnp.minimum(time, min(period, _LONGEST_MOVE))
+                numbers |= {"step": size, "length": length}
+                numbers["refresh_rate"] = None if period < math.inf else rate
+            sampler = kind(gradient, dynamics, how, **numbers)
             return step_once(sampler, key, state._replace(status=status), whitened)
 
         how = _BOUNDS[bound] if isinstance(bound, str) else own_bound(bound, 1.0, free.dtype)
@@ -291,12 +305,12 @@ def kernel(
         except Uncertifiable as error:
             if bound != "auto":
                 raise
-            if not (adjustable := scheme_of(dynamics) is not None):
-                warn(
-                    f"No bound can be certified through `{error.operation}`, so a grid is used, "
-                    "which may miss narrow features. Check `info.violations`, or pass bound='grid'."
-                )
-            whitened, after, info = run(Metropolis() if adjustable else GridBound())
+            warn(
+                f"No bound can be certified through `{error.operation}`, so a grid is used, "
+                "which may miss narrow features. For an exact kernel pass bound='metropolis'. "
+                "Or check `info.violations`, or pass bound='grid'."
+            )
+            whitened, after, info = run(GridBound())
         return after._replace(position=unravel(preconditioner.locate(whitened))), info
 
     return Kernel(init, step)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pdjax.core import checks
+from pdjax.core.errors import warn
 from pdjax.mcmc import family
 from pdjax.mcmc.adjusted.schemes import scheme_of
 from pdjax.mcmc.dynamics import Dynamics
@@ -41,6 +42,7 @@ class Settings:
     def may_adjust(self) -> bool:
         """Whether a Metropolis step was asked for, or would override nothing that was."""
         free = isinstance(self.estimator, str) and not self.keep_path
+        free &= self.refresh_rate != 0 or self.bound == "metropolis"
         known = self.dynamics is None or scheme_of(self.dynamics) is not None
         return free and known and not self.has_own_bound and self.bound in ("auto", "metropolis")
 
@@ -66,6 +68,19 @@ def checked_route(dynamics: Dynamics | None, bound: Any) -> Any:
     return bound
 
 
+def check_adjusted_rate(dynamics: Dynamics | None, refresh_rate: Any) -> None:
+    """Discrete moves keep quantities that only a fresh velocity changes."""
+    if not (isinstance(refresh_rate, float) and refresh_rate == 0):
+        return
+    if dynamics is None or dynamics == family.hamiltonian():
+        raise ValueError("Hamilton's flow keeps its energy, so it needs a `refresh_rate` above 0.")
+    if dynamics.refresh_period is None:
+        warn(
+            "With a `refresh_rate` of 0, adjusted moves may never reach parts of the posterior. "
+            "Leave it out."
+        )
+
+
 def _check_adjusted(settings: Settings) -> None:
     if settings.keep_path:
         raise ValueError(
@@ -74,8 +89,7 @@ def _check_adjusted(settings: Settings) -> None:
         )
     if not isinstance(settings.estimator, str):
         raise ValueError("A Metropolis step reads every row. Leave `estimator` out.")
-    if settings.refresh_rate == 0 and settings.dynamics in (None, family.hamiltonian()):
-        raise ValueError("Hamilton's flow keeps its energy, so it needs a `refresh_rate` above 0.")
+    check_adjusted_rate(settings.dynamics, settings.refresh_rate)
 
 
 def check_settings(method: Any, estimator: Any, bound: Any, whiten: Any, **rest: Any) -> Settings:

@@ -202,16 +202,17 @@ def adjusted_plan(
 ) -> Plan:
     """The plan with a Metropolis step. Its step and length are a guess, for warm-up to tune."""
     size, dtype, dynamics = posterior.layout.size, posterior.layout.dtype, settings.dynamics
-    if dynamics is None:
-        dynamics = family.zigzag() if settings.refresh_rate == 0 else family.hamiltonian()
+    dynamics = dynamics or family.hamiltonian()
     unit = _time_unit(geometry, settings, dynamics, dtype)
     scale = auto_dynamics.time_scale(dynamics, size, dtype)
     rate, period = auto_dynamics.refreshment(settings, dynamics, size, unit)
+    # Zig-Zag's own rate of 0 suits only its continuous path.
+    redrawn = period < math.inf or (not rate and settings.refresh_rate is None)
     sampler = Adjusted(
         build.exact(posterior, geometry.preconditioner.rounded(dtype)).gradient,
         dynamics,
         Metropolis(),
-        refresh_rate=None if rate is None or period < math.inf else dtype.type(rate),
+        refresh_rate=None if redrawn else dtype.type(rate),
         refresh_period=dtype.type(period),
     )
     length = period if period < math.inf else scale * auto_dynamics.QUARTER_TURN

@@ -10,6 +10,7 @@ import numpy as np
 
 from pdjax.core import checks
 from pdjax.core.errors import warn
+from pdjax.geometry.adaptation import with_radius
 from pdjax.mcmc.diagnostics import COUNTS, SampleDiagnostics
 from pdjax.mcmc.paths import ChainPath, chain_paths
 from pdjax.mcmc.saving import pack_chains
@@ -196,7 +197,13 @@ class Samples(Result):
                 "check. It counts set-up and warm-up too. Extend the run."
             )
         free = self._of_chains(convergence.some_chains(*self._shape[:2], most=0))
-        if reason := convergence.doubt(free, posterior.layout.free_names):
+        watched, names = free, posterior.layout.free_names
+        if self._run.plan.adjusted:
+            watched = with_radius(
+                free[:, :: 1 + free.shape[1] // 2000], self._run.plan.geometry.bulk
+            )
+            names = (*names, "the distance from the centre")
+        if reason := convergence.doubt(watched, names):
             warn(reason)
         if new and found.stopped != limits.INTERRUPTED:
             drawn = free.reshape(-1, free.shape[2])[:: 1 + free.size // 10**6]

@@ -16,14 +16,18 @@ def _values(chunk: Chunk | None, potential: Potential, points: jax.Array) -> jax
 class FinePosterior(Posterior):
     """Values that overflow in float32 still do, since the samplers would meet that."""
 
-    def _values(self, points: np.ndarray) -> np.ndarray:
-        coarse, potential = super()._values(points), jax.device_get(self.potential)
-        fine = np.zeros(len(points))
+    def unmasked(self, points: np.ndarray) -> np.ndarray:
+        """U in float64 throughout, even where float32 overflows."""
+        fine, potential = np.zeros(len(points)), jax.device_get(self.potential)
         for part in [[None], self.rows.chunks() if self.rows else []]:
             for chunk in part:
                 with in_float64(), np.errstate(invalid="ignore"):
-                    fine += np.asarray(_values(chunk, potential, points))
-        return np.where(np.isfinite(coarse), fine, coarse)
+                    fine += np.asarray(_values(chunk, potential, self._narrow(points)))
+        return fine
+
+    def _values(self, points: np.ndarray) -> np.ndarray:
+        coarse = super()._values(points)
+        return np.where(np.isfinite(coarse), self.unmasked(points), coarse)
 
 
 def with_fine_values(posterior: Posterior) -> FinePosterior | None:

@@ -105,6 +105,11 @@ class Graph:
         # Names of the operations and calls met, so that only likely patterns are tried.
         self.names: set[str] = set()
 
+    @property
+    def mutates(self) -> bool:
+        """Whether it uses mutable arrays, whose writes no output depends on and a walk drops."""
+        return not self.names.isdisjoint(("new_ref", "empty_ref", "get", "swap", "addupdate"))
+
     def inline(self, closed: Any, inputs: Sequence[Node]) -> list[Node]:
         jaxpr, constants = unclose(closed)
         nodes = {v: leaf(c, v.aval) for v, c in zip(jaxpr.constvars, constants, strict=True)}

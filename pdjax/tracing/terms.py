@@ -65,6 +65,8 @@ def terms(function: Callable[[jax.Array], jax.Array], position: jax.Array) -> li
     closed = jax.make_jaxpr(function)(position)
     graph = Graph(lambda graph, call: None)
     (total,) = graph.inline(closed, [leaf(position, closed.in_avals[0], True)])
+    if graph.mutates:
+        return [function(position)]
     pending = collections.deque[tuple[Node, list[Wrap]]]([(total, [])])
     found, splits = [], 0
     while pending:

@@ -58,13 +58,24 @@ def test_counting_from_the_end_and_dropping_a_level_on_purpose_are_allowed():
     assert prepare(pdjax.Model(log_prior, row, [0, 1, 2]), jnp.zeros(3)).row_count == 3
 
 
-@pytest.mark.parametrize("run", [pdjax.sample, pdjax.scale])
-def test_a_row_with_no_exposure_is_named(run):
+def exposed(mean):
     def row(rate, row):
-        return stats.poisson.logpmf(row["count"], rate * row["exposure"])
+        return stats.poisson.logpmf(row["count"], mean(rate * row["exposure"]))
 
     data = {"exposure": [1.0, 2, 0, 1], "count": [2, 3, 0, 1]}
-    model = pdjax.Model(lambda rate: stats.gamma.logpdf(rate, 2), row, data)
+    return pdjax.Model(lambda rate: stats.gamma.logpdf(rate, 2), row, data)
+
+
+@slow
+@pytest.mark.parametrize("run", [pdjax.sample, pdjax.scale])
+def test_a_row_with_no_exposure_adds_nothing(run):
+    found = run(exposed(lambda mean: mean), 1.0, key=KEY, constraints=pdjax.positive).summary()
+    assert abs(found["mean"][0] - 8 / 5) < 4 * found["mcse"][0] < 0.1  # Gamma(8, 5)
+
+
+@pytest.mark.parametrize("run", [pdjax.sample, pdjax.scale])
+def test_a_row_with_no_gradient_is_named(run):
+    model = exposed(jnp.sqrt)
     with pytest.raises(pdjax.SamplingError, match="row 2"):
         run(model, 1.0, key=KEY, constraints=pdjax.positive)
 
@@ -110,7 +121,7 @@ def test_a_date_inside_a_polars_struct_is_refused():
 )
 def test_messages_show_the_parameter_at_fault(term, start):
     with pytest.raises((ValueError, pdjax.SamplingError), match=r"(near |\()x\[37\] = "):
-        pdjax.sample(lambda x: normal(x) + term(x), np.eye(40)[37] * start, key=KEY)
+        pdjax.sample(lambda x: normal(x) + term(x), np.eye(40)[37] * start, key=KEY, bound="grid")
 
 
 def test_messages_do_not_advise_what_is_already_done(float64):

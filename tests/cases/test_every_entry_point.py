@@ -1,5 +1,6 @@
 """Inputs that have broken other samplers, through each public call that they can reach."""
 
+import functools
 import warnings
 
 import jax
@@ -48,7 +49,7 @@ def test_improper_targets_are_refused_with_the_direction(run, target, init, dire
         run(target, init)
 
 
-@pytest.mark.parametrize("run", [sample, scale])
+@pytest.mark.parametrize("run", [functools.partial(sample, bound="certified"), scale])
 @pytest.mark.parametrize("init, error", [(1.0, SamplingError), (-1.0, ValueError)])
 @pytest.mark.parametrize(
     "log_density",

@@ -44,12 +44,16 @@ def test_control_variates_cancel_when_the_mode_sits_on_kinks():
 
 
 @pytest.mark.parametrize("steepness", [1e4, pytest.param(1e6, marks=slow)])
-def test_a_smooth_step_between_two_floats_is_refused(steepness):
+def test_a_smooth_step_between_two_floats_is_adjusted_or_refused(steepness):
     def log_density(x):
         return -((x - 1900) ** 2) / 2 - jax.nn.sigmoid(steepness * (x - 1900.3))
 
+    found = pdjax.sample(log_density, 1900.0, key=KEY, constraints=pdjax.positive).summary()
+    drop, normal = 1 - np.exp(-1), jax.scipy.stats.norm
+    mean = 1900 - drop * float(normal.pdf(0.3) / (1 - drop * normal.sf(0.3)))
+    assert abs(found["mean"][0] - mean) < 4 * found["mcse"][0] < 0.15
     with pytest.raises(pdjax.SamplingError, match="faster than this precision"):
-        pdjax.sample(log_density, 1900.0, key=KEY, constraints=pdjax.positive)
+        pdjax.sample(log_density, 1900.0, key=KEY, constraints=pdjax.positive, bound="certified")
 
 
 @slow

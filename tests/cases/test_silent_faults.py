@@ -77,10 +77,10 @@ UNBENT = rows_with(softplus_with(lambda x: jax.nn.sigmoid(jax.lax.stop_gradient(
 @pytest.mark.parametrize(
     "run, target, options",
     [
-        (sample, stopped, {}),
+        (sample, stopped, {"method": "forward"}),
         (sample, stopped, {"bound": "grid"}),
         (sample, stopped, {"bound": 20}),
-        pytest.param(sample, STEEP, {}, marks=slow),
+        pytest.param(sample, STEEP, {"method": "forward"}, marks=slow),
         pytest.param(scale, stopped, {}, marks=slow),
         pytest.param(scale, UNBENT, {}, marks=slow),
         pytest.param(pdjax.find_mode, stopped, {}, marks=slow),

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from arviz_stats.base import array_stats
 from scipy import special, stats
 
 import pdjax
@@ -65,6 +66,7 @@ def test_a_kernel_keeps_the_law_however_coarse_its_step(method):
     assert follows(state.position.ravel(), law)
 
 
+@pytest.mark.slow
 def test_halved_steps_are_checked_on_the_way_back():
     """A funnel's neck strays at many levels, and a kernel with no such check would leave it."""
     rng = np.random.default_rng(0)
@@ -223,3 +225,61 @@ def test_options_that_contradict_each_other_are_refused(options, message):
 def test_an_explicit_choice_is_never_overridden(options):
     with pytest.raises(pdjax.SamplingError, match="stops being finite"):
         pdjax.sample(rough, np.zeros(2), key=KEY, **options)
+
+
+@pytest.mark.parametrize(
+    "log_density",
+    [
+        lambda x: 0.02 * x - 0.04 * jnp.log(1 + jnp.exp(x)),
+        slow(lambda x: jnp.log(jnp.prod(jax.scipy.stats.norm.pdf(np.linspace(-1, 1, 78), x)))),
+    ],
+    ids=["overflow", "underflow"],
+)
+def test_the_end_of_float32_is_not_taken_for_an_edge(log_density):
+    with pytest.raises(pdjax.SamplingError, match="still has mass"):
+        pdjax.sample(log_density, 0.0, key=KEY)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["bps", "zigzag"])
+def test_the_distance_from_the_centre_mixes_in_many_dimensions(method):
+    options = {"method": method, "bound": "metropolis"}
+    draws = np.asarray(pdjax.sample(log_gamma, np.zeros(50), key=KEY, **options).draws, float)
+    squares = np.mean(draws**2, axis=-1)
+    error = array_stats.mcse(squares, method="mean")
+    assert abs(squares.mean() - stats.loggamma(2).moment(2)) < 4 * error < 0.03
+
+
+@pytest.mark.slow
+def test_a_short_warm_up_still_adapts():
+    result = pdjax.sample(log_gamma, np.zeros(5), key=KEY, method="hamiltonian", warmup=200)
+    assert result._run.plan.geometry.bulk.centre.mean() == pytest.approx(0.42, abs=0.2)  # mode 0.69
+
+
+def test_moves_that_never_refresh_are_warned_of():
+    with pytest.warns(pdjax.SamplingWarning, match="may never reach"):
+        mcmc.kernel(log_gamma, method="zigzag", bound="metropolis", refresh_rate=0)
+    with pytest.raises(ValueError, match="above 0"):
+        mcmc.kernel(log_gamma, method="hamiltonian", refresh_rate=0)
+    with pytest.raises(ValueError, match="bound='metropolis'"):
+        mcmc.kernel(log_gamma, step_size=0.1)
+
+
+@pytest.mark.slow
+def test_a_kernel_that_cannot_move_is_not_certified():
+    step = mcmc.kernel(lambda x: log_gamma(1e6 * x), method="hamiltonian")
+    state, info = population(step, np.zeros((4, 1)), 1)
+    assert not state.position.any() and not info.certified.any()
+
+
+@pytest.mark.skipif(not hasattr(jax, "new_ref"), reason="this JAX has no mutable arrays")
+@pytest.mark.parametrize("bound", ["auto", slow("metropolis")])
+def test_writes_to_a_mutable_array_are_kept(bound, agrees):
+    def log_density(x):
+        total = jax.new_ref(jnp.zeros(()))
+        total[...] += jnp.log(jax.nn.sigmoid(3 * x))
+        return total[...] - x**2 / 2
+
+    result = pdjax.sample(log_density, 0.0, key=KEY, bound=bound)
+    grid = np.linspace(-6, 6, 2000)
+    assert agrees(result.draws, lambda x: (special.log_expit(3 * x) - x**2 / 2)[:, 0], grid)

@@ -176,8 +176,9 @@ def logarithm(x: View, names: set[str]) -> View | None:
 
 def weighted_logarithm(x: View, names: set[str]) -> View | None:
     """xlogy(c, p) or xlog1py(c, -p)."""
-    for function in (special.xlogy, special.xlog1py):
-        found = arguments_of(function, 2, x) if function.__name__ in names else None
+    for name in ("xlogy", "xlog1py"):
+        function = getattr(special, name)
+        found = arguments_of(function, 2, x) if name in names else None
         if found and (parts := _argument(found[1], function is special.xlog1py)):
             factor, (exponent, rest) = found[0], parts
             total = build("mul" if factor.number else "weighted", factor, exponent)

@@ -91,7 +91,7 @@ def standardised(x: View, names: set[str]) -> View | None:
     scale, other = (side.operands()[1] for side in sides)
     if not (same(scale, other) and scale.node.varies):
         return None
-    lead, tops = difference(*sides), [side.operands()[0] for side in sides]
+    lead, tops = difference(sides[0], sides[1]), [side.operands()[0] for side in sides]
     for top in (top for top in tops if top.op in ("add", "sub", "mul", "div", "neg")):
         # What cancels may still be NaN. A constant limit may be infinite.
         for term in (term for term in top.operands() if term.node.varies):

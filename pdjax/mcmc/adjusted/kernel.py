@@ -65,7 +65,7 @@ class Move(NamedTuple):
         level, passed: how often the step is halved on this path, and on the proposal's, or −1.
         made: moves since the last draw, or −1 before the one of no length that fills `height`.
         diverged: whether one of them diverged.
-        undefined: the last proposal at which U was NaN or −inf, if any.
+        undefined, outside: the last proposals at which U was NaN or −inf, and +inf, if any.
     """
 
     height: Any
@@ -80,6 +80,7 @@ class Move(NamedTuple):
     made: Any
     diverged: Any
     undefined: Any
+    outside: Any
 
 
 class Adjusted(Sampler):
@@ -123,7 +124,7 @@ class Adjusted(Sampler):
         move = Move(
             *(height, point.slope, point, Path.at(point, zero), height),
             *(zero, jnp.zeros((), dtype), zero, zero - 1, zero - 1),
-            *(jnp.asarray(False), jnp.full_like(position, jnp.nan)),
+            *(jnp.asarray(False), *[jnp.full_like(position, jnp.nan)] * 2),
         )
         return thinning.start(point[:2], move, key, self.spacing, self.refresh_period, dtype)
 
@@ -216,6 +217,7 @@ class Adjusted(Sampler):
             made=jnp.where(drawn, 0, made),
             diverged=move.diverged | diverged,
             undefined=jnp.where(undefined, end.position, move.undefined),
+            outside=jnp.where(judged & ~finite & ~undefined, end.position, move.outside),
         )
         steps = jnp.where(drawn, 0, loop.steps + taken)
         status = flag(loop.status, first & ~finite, Status.NOT_FINITE)

@@ -14,6 +14,8 @@ from pdjax.core import randomness
 from pdjax.mcmc import family
 from pdjax.mcmc.dynamics import Dynamics, along, felt, move
 
+_COARSE = 4.0  # a hazard, at which all but 2% of the steps that climb would bounce
+
 Slope = Callable[[jax.Array], jax.Array]
 
 
@@ -30,7 +32,10 @@ class Point(NamedTuple):
 
 
 class Stepped(NamedTuple):
-    """`error` is the change of H as gradients tell it. Both numbers change sign on the way back."""
+    """`error` is the change of H as gradients tell it. Both numbers change sign on the way back.
+
+    An error of NaN says that the step is too coarse.
+    """
 
     point: Point
     credit: Any = 0.0
@@ -67,7 +72,9 @@ def splitting(dynamics: Dynamics, slope: Slope, point: Point, step: Any, key: An
     turned = -velocity if hazard.ndim else dynamics.jump(key, position, velocity, gradient)
     state = move(dynamics, position, jnp.where(fired, turned, velocity), step / 2)
     credit = jnp.where(fired, 0, hazard).sum()
-    return Stepped(Point(*state, point.slope), credit, events=fired.any())  # type: ignore[call-arg]
+    # Steps that always bounce are accepted, but never leave their contour.
+    error = jnp.where(jnp.abs(hazard).max() <= _COARSE, jnp.zeros_like(credit), jnp.nan)
+    return Stepped(Point(*state, point.slope), credit, error, fired.sum(dtype=jnp.int32))  # type: ignore[call-arg]
 
 
 _SCHEMES = {"hamiltonian": leapfrog, "bps": splitting, "zigzag": splitting, "boomerang": splitting}

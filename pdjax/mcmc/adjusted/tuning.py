@@ -46,7 +46,7 @@ class Pace(NamedTuple):
 
 
 class Trial(NamedTuple):
-    """The free draws of a short run, its share of accepted moves, and its passes for a draw."""
+    """A short run's draws with their radius, its share of accepted moves, and its passes for a draw."""
 
     pace: Pace
     draws: np.ndarray
@@ -98,16 +98,18 @@ class Tuning:
 
     def _try(self, pace: Pace, size: float = 1.0) -> Trial:
         pilot, asked, number = self.pilot, self.pilot.settings.warmup, self.chains.number
+        usual = _USUAL * 4 // min(number, 25)
+        size *= 1 if asked is None else min(asked / usual, 1)
         count = max(round(size * _TRIAL / min(number, PILOT)), 4)
         if asked is not None and (count := min(count, asked - self.done)) < 2:
             raise _Spent
-        total = asked or max(_USUAL * 4 // min(number, 25), self.done + 4 * count)
+        total = asked or max(usual, self.done + 4 * count)
         pilot.watch.progress.update("warming up", self.done / total, pilot.watch.left)
         found, seconds = pilot.run(self._paced(pace), self.chains, count)
         self.chains, self.done, counts = found.chains, self.done + count, found.counts
         left = seconds / count * (total - self.done + pilot.draws)
         pilot.watch.forecast(left, seconds, cost(self.plan, counts, count * number))
-        self.window.append(draws := found.draws.astype(np.float64))
+        self.window.append(draws := adaptation.with_radius(found.draws, self.plan.geometry.bulk))
         passes = (counts["proposals"] + counts["moves"]) / (count * number)
         return Trial(pace, draws, counts["accepted"] / counts["moves"], passes)
 
@@ -148,7 +150,7 @@ class Tuning:
         self.pace = self._climb("length", self.pace, factor, efficiency, size)
 
     def _pooled(self) -> np.ndarray:
-        return np.concatenate(self.window, axis=1).reshape(-1, self.plan.posterior.layout.size)
+        return np.concatenate(self.window, axis=1).reshape(-1, self.window[0].shape[2])
 
     def _space(self, correlation: float, size: float, most: float) -> bool:
         """Widen the spacing towards a correlation between draws. Whether it was wide enough."""
@@ -176,7 +178,7 @@ class Tuning:
         for number in range(1, _MOST_WINDOWS + 1):
             rough = change > 1 and number < _MOST_WINDOWS
             self._tune(2 if rough else 1.5, 0.7 if rough else 1.5)
-            better = self.pilot.once(refitted, self.plan, self._pooled(), settings)
+            better = self.pilot.once(refitted, self.plan, self._pooled()[:, :-1], settings)
             change = better.change if movable else 0
             allowed = 0.3 if number < _USUAL_WINDOWS else 1
             if (change < allowed and (gaussian or number >= _LEAST_WINDOWS)) or (
@@ -190,7 +192,7 @@ class Tuning:
         while settings.spacing is None and not self._space(_KEPT, 3, 4):
             pass
         if settings.warmup is not None:
-            self._try(self.pace, settings.warmup * PILOT / _TRIAL)
+            self._try(self.pace, max(settings.warmup, 4 * _USUAL) * PILOT / _TRIAL)
 
 
 def _first_pace(plan: Plan) -> Pace:
@@ -203,7 +205,7 @@ def tuned(pilot: Pilot, plan: Plan, starts: np.ndarray) -> tuple[Plan, Chains]:
     tuning.pace = tuning._allowed(tuning.pace)
     with contextlib.suppress(_Spent):
         tuning._adapt()
-    plan, seen = tuning._paced(tuning.pace), tuning._pooled() if tuning.window else starts
+    plan, seen = tuning._paced(tuning.pace), tuning._pooled()[:, :-1] if tuning.window else starts
     pilot.once(check_values, plan.posterior, plan.geometry.bulk, seen)
     if pilot.settings.spacing is not None:
         plan = plan.tuned(spacing=pilot.settings.spacing / plan.time_unit)
