@@ -142,7 +142,7 @@ def _better_fit(
 ) -> Preconditioner | None:
     """A variational fit, if the mode misleads: a funnel's is deep in its neck, or nowhere."""
     size, score = len(start), fit_score(posterior, laplace) + 2
-    rise = typical_value(posterior, laplace) - posterior.values(laplace.centre[None])[0]
+    rise = typical_value(posterior, laplace) - float(posterior.values(laplace.centre[None])[0])
     plain = Preconditioner(start, np.ones(size))
     if at_mode and rise < 2 * size + 10 and not fit_score(posterior, plain) > score:
         return None

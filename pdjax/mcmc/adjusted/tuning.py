@@ -46,7 +46,7 @@ class Pace(NamedTuple):
 
 
 class Trial(NamedTuple):
-    """A short run's draws with their radius, its share of accepted moves, and its passes for a draw."""
+    """A short run's draws `with_radius`, its share of accepted moves, and its passes a draw."""
 
     pace: Pace
     draws: np.ndarray
