@@ -78,6 +78,14 @@ def test_four_devices_with_counts_that_do_not_divide():
     check_samplers(found)
 
 
+@pytest.mark.parametrize("devices, hosts", [(4, 1), (1, 2)])
+def test_adjusted_chains_are_shared_out_too(devices, hosts):
+    for found in findings({"adjusted": {}}, devices, hosts):
+        chains = found["adjusted"]
+        assert near(chains["rate"], 4, 0.05) and chains["estimator"] == "full"
+        assert chains["distinct"] == 7 and chains["cuts_agree"]
+
+
 def test_small_loops_leave_the_accelerator_unless_it_is_asked_for():
     (found,) = findings({"placed": {}}, devices=2)
     for name, run in found["placed"].items():

@@ -81,6 +81,10 @@ def chains(**options):
     }
 
 
+def adjusted():
+    return chains(bound="metropolis")
+
+
 def particles():
     def log_density(t):
         return 8 * t - 2 * jnp.exp(t)
