@@ -33,15 +33,17 @@ def mean_field(posterior: Posterior, start: np.ndarray) -> Preconditioner:
     centre, scale, gain = start, np.full(size, 0.1), np.ones(size)
     last, mean, square = start, np.zeros((2, size)), np.zeros((2, size))
     for step in range(_STEPS):
-        shift = scale * rng.standard_normal(size)
+        noise = rng.standard_normal(size)
+        shift = scale * noise
         (high, plus), (low, minus) = map(
             posterior.value_and_gradient, (centre + shift, centre - shift)
         )
         if not np.isfinite([high, low, *plus, *minus]).all():
             centre, scale, gain = last, 0.8 * scale, np.ones(size)
             continue
-        # The slopes in the centre and in the log scale. One wild draw must not stall the rest.
-        slopes = np.stack([scale * (plus + minus) / 2, shift * (plus - minus) / 2 - 1])
+        # The slopes in the centre and in the log scale. Taking noise² for its mean of 1 cancels
+        # the skew that would inflate the scales. One wild draw must not stall the rest.
+        slopes = np.stack([scale * (plus + minus) / 2, shift * (plus - minus) / 2 - noise**2])
         slopes = np.clip(slopes, -10, 10)
         gain = np.maximum(gain * np.where(slopes[0] * mean[0] > 0, 1.2, 0.5), 1)
         mean += (1 - _MEMORY) * (slopes - mean)

@@ -145,3 +145,11 @@ def test_a_mode_that_no_chain_reaches_is_named():
     with pytest.warns(pdjax.SamplingWarning, match=r"another mode near x = -2[45]\."):
         result = pdjax.sample(log_density, 0.5, key=KEY, draws=200)
     assert result.draws.min() > -10
+
+
+def test_a_curved_ridge_is_not_called_another_mode(recwarn):
+    def log_density(x):
+        return -10 * (x[0] * x[1] - 1) ** 2 - jnp.sum((x - 1) ** 2) / 2
+
+    pdjax.sample(log_density, jnp.full(2, 0.5), key=KEY)
+    assert not [w for w in recwarn if "another mode" in str(w.message)]
