@@ -57,7 +57,7 @@ def test_a_smooth_step_between_two_floats_is_adjusted_or_refused(steepness):
 
 
 @slow
-def test_a_recursion_whose_bounds_explode_gets_a_grid():
+def test_a_recursion_whose_bounds_explode_is_adjusted():
     noise = np.random.default_rng(0).normal(size=202)
     y = noise[2:] + noise[1:-1] + noise[:-2] / 2
 
@@ -68,12 +68,11 @@ def test_a_recursion_whose_bounds_explode_gets_a_grid():
 
         return -(jnp.sum(jax.lax.scan(step, (0.0, 0.0), y)[1] ** 2) + theta @ theta) / 2
 
-    with pytest.warns(pdjax.SamplingWarning, match="`scan`"):
-        result = pdjax.sample(log_density, jnp.array([0.5, 0.2]), key=KEY)
+    result = pdjax.sample(log_density, jnp.array([0.5, 0.2]), key=KEY)
     grid = np.stack(np.meshgrid(*np.linspace([0.6, 0.1], [1.4, 0.9], 81).T), -1).reshape(-1, 2)
     mean = special.softmax(jax.vmap(log_density)(grid)) @ grid
     summary = result.summary()
-    assert not result.diagnostics.certified
+    assert result.diagnostics.bound == "metropolis"
     assert np.all(np.abs(summary["mean"] - mean) < 4 * summary["mcse"])
 
 
