@@ -15,10 +15,10 @@ from pdjax.tracing.calls import call_name, explain
 from pdjax.tracing.graph import Graph, Node, arrange, leaf, make, view, walk
 
 _PATTERNS = (
-    *(sums.softplus_sum, masses.normal_mass, logarithms.logarithm),
+    *(sums.softplus_sum, masses.truncated_normal, masses.normal_mass, logarithms.logarithm),
     *(algebra.complement, algebra.total_of_shares, algebra.whole),
 )
-_OPENED = ("relu", "xlog1py", "_ndtr", "_softmax")
+_OPENED = ("relu", "xlog1py", "_ndtr", "_softmax", "_logsumexp_impl")
 
 
 def _explain(graph: Graph, call: Node) -> Sequence[Node] | None:
@@ -26,14 +26,17 @@ def _explain(graph: Graph, call: Node) -> Sequence[Node] | None:
     if call.op != "custom_jvp_call":
         return None
     graph.names.add(call_name(call))
+    if call_name(call) in masses.TRUNCNORM_CALLS:
+        return explain(Graph(explain), call)
     return explain(graph, call) if call_name(call) in _OPENED else None
 
 
-def _weighted_logarithm(node: Node, names: set[str]) -> Node | None:
-    """Only a whole call is respelled, since its body has another derivative where c = 0."""
+def _whole_call(node: Node, names: set[str]) -> Node | None:
+    """A call is respelled whole or not at all, since its body may have another derivative."""
     if node.op != "output" or node.dtype not in (np.float32, np.float64) or 0 in node.shape:
         return None
-    better = logarithms.weighted_logarithm(view(node), names)
+    x = view(node)
+    better = logarithms.weighted_logarithm(x, names) or masses.normal_mass(x, names)
     return arrange(better, node.shape) if better else _log_of_complement(node, names)
 
 
@@ -80,7 +83,7 @@ def mend(function: Callable[..., Any]) -> Callable[..., Any]:
             if not node.varies:
                 return None
             better = recognise(node, graph.names, _PATTERNS)
-            better = better or _weighted_logarithm(node, graph.names) or symmetrised(node)
+            better = better or _whole_call(node, graph.names) or symmetrised(node)
             found.extend([better] if better else [])
             return better
 

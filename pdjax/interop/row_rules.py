@@ -16,9 +16,10 @@ Alignment = tuple[list[int | None], dict[str, Any]] | None
 _ELEMENTWISE = """
 abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil clamp
 convert_element_type copy cos cosh digamma div eq erf erf_inv erfc exp exp2 expm1 floor ge gt igamma
-igammac integer_pow is_finite le lgamma log log1p logistic lt max min mul name ne neg nextafter not
-one_minus_square or polygamma pow real reduce_precision regularized_incomplete_beta rem round rsqrt
-select_n sign sin sinh sqrt square stage stop_gradient sub tan tanh xor zeta
+igammac integer_pow is_finite le lgamma log log1p log2 logistic lt max min mul name ne neg nextafter
+not one_minus_square or polygamma polynomial pow real reduce_precision regularized_incomplete_beta
+rem round rsqrt select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh sinpi
+sqrt square stage stop_gradient sub tan tanh xor zeta
 """
 _REDUCTIONS = "reduce_sum reduce_max reduce_min reduce_prod reduce_and reduce_or argmax argmin"
 
@@ -35,6 +36,10 @@ def _others(rank: int, *taken: Sequence[int]) -> list[int]:
 def elementwise(node: Node, axis: int) -> Alignment:
     """The rule for an operation that acts on each cell alone."""
     return [axis if x.shape and x.shape[axis] > 1 else None for x in node.inputs], {}
+
+
+def _bitcast(node: Node, axis: int) -> Alignment:
+    return elementwise(node, axis) if node.shape == node.inputs[0].shape else None
 
 
 def _broadcast(node: Node, axis: int) -> Alignment:
@@ -138,6 +143,7 @@ RULES: dict[str, Callable[[Node, int], Alignment]] = {
     **dict.fromkeys(_ELEMENTWISE.split(), elementwise),
     **dict.fromkeys(_REDUCTIONS.split(), _dropping("axes")),
     **dict.fromkeys(["cumsum", "cumprod", "cummax", "cummin", "cumlogsumexp"], _across("axis")),
+    "bitcast_convert_type": _bitcast,
     "broadcast_in_dim": _broadcast,
     "cholesky": _cholesky,
     "concatenate": _across("dimension"),

@@ -48,7 +48,7 @@ def _rule(step: Any, operands: list[Any]) -> Outcome | None:
         found = _SCATTERS[name](*operands, params["dimension_numbers"], mode=params["mode"])
         return [found], False
     opaque = any(hasattr(unclose(value)[0], "eqns") for value in params.values())
-    if opaque or any(word in name for word in ("callback", "ffi", "bitcast")):
+    if opaque or any(word in name for word in ("callback", "ffi", "bitcast", "hi_primitive")):
         narrow = [x.astype(atom.aval.dtype) for x, atom in zip(operands, step.invars, strict=True)]
         return [*map(_wide, apply(step, narrow))], False
     if name in _STEPS or jnp.issubdtype(params.get("new_dtype", float), jnp.integer):

@@ -1,5 +1,6 @@
 """Reading and building elementwise expressions, whatever broadcasts lie between them."""
 
+import math
 from collections.abc import Callable
 from itertools import product
 from typing import Any
@@ -14,6 +15,15 @@ from pdjax.tracing.graph import Node, View, arrange, literal, make, view
 
 # Each comparison, and the one that says the same with its sides exchanged.
 CONVERSE = {"lt": "gt", "le": "ge", "gt": "lt", "ge": "le", "eq": "eq", "ne": "ne"}
+
+
+def _truncnorm(x: Any, a: Any, b: Any, loc: Any, scale: Any) -> Any:
+    z = (x - loc) / scale
+    value = -z * z / 2 - jnp.log(scale * math.sqrt(2 * math.pi))
+    value -= log_normal_mass(*jnp.broadcast_arrays(a, b))
+    return jnp.where(a >= b, jnp.nan, jnp.where((z < a) | (z > b), -jnp.inf, value))
+
+
 _APPLY: dict[str, Callable[..., Any]] = {
     **{name: getattr(lax, name) for name in ("add", "sub", "mul", "neg", "square", "select_n")},
     **{name: getattr(lax, name) for name in ("exp", "log", "log1p", "lgamma", "logistic")},
@@ -22,6 +32,7 @@ _APPLY: dict[str, Callable[..., Any]] = {
     # c log(y), given log(y). Like xlogy it is 0 for c = 0, and there keeps its derivative in c.
     "weighted": lambda c, x: c * jnp.where((c == 0) & ~jnp.isfinite(x), 0, x),
     "log_normal_mass": lambda a, b, *_: log_normal_mass(a, b),
+    "truncnorm": _truncnorm,
     "seamless": lax.select_n,
     "logaddexp": jnp.logaddexp,
     "ndtr": special.ndtr,

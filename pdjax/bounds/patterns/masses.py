@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from jax.scipy import special
+from jax.scipy import special, stats
 
 from pdjax.bounds.patterns.building import build, orders, same
 from pdjax.bounds.patterns.shifts import shifted
@@ -13,6 +13,7 @@ from pdjax.tracing.values import is_traced
 
 Limits = tuple[View, View]
 
+TRUNCNORM_CALLS = ("_std_pdf_or_logpdf", "_div_safe_impl")
 _COPIES = ("convert_element_type", "device_put", "stage")
 
 
@@ -101,3 +102,9 @@ def _limits(x: View, depth: int = 1) -> Limits | None:
 def normal_mass(x: View, names: set[str]) -> View | None:
     limits = _limits(x) if names & {"erfc", "_ndtr", "log_ndtr", "_log_ndtr"} else None
     return limits and build("log_normal_mass", *limits)
+
+
+def truncated_normal(x: View, names: set[str]) -> View | None:
+    """JAX 0.12's `truncnorm.logpdf`, whose extended arithmetic has no bounds."""
+    found = names.issuperset(TRUNCNORM_CALLS) and arguments_of(stats.truncnorm.logpdf, 5, x)
+    return build("truncnorm", *found) if found else None
