@@ -131,7 +131,7 @@ def test_a_jump_in_a_tail_starts_every_chain_again(tmp_path):
     whole = pdjax.sample(far_jump, 0.0, draws=100_000, **options)
     found, tail = whole.diagnostics, 9 * stats.logistic.sf(9)
     assert found.bound == "metropolis" and found.certified and "dropped" in found.reason
-    beyond = np.asarray(whole.draws > 9).reshape(100, -1).mean(axis=1)
+    beyond = np.asarray(whole.extend(1_900_000).draws > 9).reshape(100, -1).mean(axis=1)
     assert (
         abs(beyond.mean() - tail / (tail + stats.logistic.cdf(9)))
         < 4 * stats.sem(beyond)

@@ -10,7 +10,7 @@ import pdjax
 
 KEY = jax.random.key(0)
 slow = pytest.mark.slow
-MILD = 40  # a slope that only a pilot run can judge
+MILD = 60  # a slope that only a pilot run can judge
 
 
 def step(slope):
