@@ -114,10 +114,19 @@ def test_arithmetic_that_cancels_inside_a_loop_is_found():
         pdjax.find_mode(log_density, {"a": 0.0, "b": 0.0})
 
 
-@pytest.mark.parametrize("run", [pdjax.find_mode, pytest.param(sample, marks=slow)])
-def test_a_large_constant_does_not_hide_a_wrong_derivative(run):
+def hidden_slope(t):
+    return -(t**2) / 2 + jax.lax.stop_gradient(t) - 1e6
+
+
+def test_a_large_constant_does_not_hide_a_wrong_derivative():
     with pytest.raises(pdjax.SamplingError, match="disagree with its values"):
-        run(lambda t: -(t**2) / 2 + jax.lax.stop_gradient(t) - 1e6, 0.0)
+        pdjax.find_mode(hidden_slope, 0.0)
+
+
+@slow
+def test_nor_does_it_bias_the_adjusted_run():
+    row = sample(hidden_slope, 0.0, draws=4000).summary().row("x")
+    assert abs(row["mean"] - 1) < 4 * row["mcse"] < 0.2
 
 
 def outlier():

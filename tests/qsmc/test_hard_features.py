@@ -1,5 +1,7 @@
 """Heavy rows and narrow features, which `scale` must get right or refuse quickly."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -86,8 +88,9 @@ def test_a_mild_feature_is_warned_of_where_no_pilot_tries_it():
     message = "may be wrong near x = (1|0.9).*narrow"
     with pytest.warns(pdjax.SamplingWarning, match=message):
         pdjax.scale_kernel(step(MILD), 0.0)
-    with pytest.warns(pdjax.SamplingWarning, match=message):
+    with pytest.warns(pdjax.SamplingWarning) as said:  # so short a run has other faults too
         pdjax.scale(step(MILD), 0.0, key=KEY, rate=20.0, time=0.5, particles=64)
+    assert any(re.search(message, str(warning.message)) for warning in said)
     pdjax.scale_kernel(step(MILD), 0.0, rate=400.0)
 
 
