@@ -40,7 +40,7 @@ notebooks: $(VENV)/with-notebooks
 # A peer that pins an old JAX, or brings TensorFlow, gets an environment of its own. pymhss
 # imports two packages that it does not declare.
 PEER_mhss = pymhss==0.1.5 jax statsmodels
-PEER_pdmp-jax = pdmp-jax==0.1.1 optax chex
+PEER_pdmp-jax = pdmp-jax==0.1.1 optax chex psutil
 
 .venv-%/ready:
 	$(BASE) -m venv $(@D)
