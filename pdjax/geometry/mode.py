@@ -17,7 +17,7 @@ from pdjax.geometry.expansion import has_hessian
 from pdjax.geometry.precision import check_precision
 from pdjax.geometry.preconditioner import Geometry, Preconditioner
 from pdjax.geometry.probes import false_edge, improper, probe, support_edge
-from pdjax.geometry.variational import fit_score, mean_field, typical_value
+from pdjax.geometry.variational import fit_score, log_volume, mean_field, typical_value
 from pdjax.targets.blame import blame
 from pdjax.targets.posterior import Posterior, prepare
 
@@ -141,8 +141,9 @@ def _better_fit(
     posterior: Posterior, start: np.ndarray, laplace: Preconditioner, at_mode: bool
 ) -> Preconditioner | None:
     """A variational fit, if the mode misleads: a funnel's is deep in its neck, or nowhere."""
-    size, score = len(start), fit_score(posterior, laplace) + 2
-    rise = typical_value(posterior, laplace) - float(posterior.values(laplace.centre[None])[0])
+    size, typical = len(start), typical_value(posterior, laplace)
+    score = log_volume(laplace) - typical + 2
+    rise = typical - float(posterior.values(laplace.centre[None])[0])
     plain = Preconditioner(start, np.ones(size))
     if at_mode and rise < 2 * size + 10 and not fit_score(posterior, plain) > score:
         return None

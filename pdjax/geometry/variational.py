@@ -16,11 +16,14 @@ def typical_value(posterior: Posterior, fit: Preconditioner) -> float:
     return float(np.quantile(np.where(np.isfinite(values), values, np.inf), 0.75, method="lower"))
 
 
+def log_volume(fit: Preconditioner) -> float:
+    scale = np.asarray(fit.scale, np.float64)
+    return float(np.log(scale).sum() if scale.ndim == 1 else np.linalg.slogdet(scale)[1])
+
+
 def fit_score(posterior: Posterior, fit: Preconditioner) -> float:
     """A robust evidence lower bound of the fit's Gaussian: higher is better."""
-    scale = np.asarray(fit.scale, np.float64)
-    volume = np.log(scale).sum() if scale.ndim == 1 else np.linalg.slogdet(scale)[1]
-    return float(volume - typical_value(posterior, fit))
+    return log_volume(fit) - typical_value(posterior, fit)
 
 
 def mean_field(posterior: Posterior, start: np.ndarray) -> Preconditioner:
