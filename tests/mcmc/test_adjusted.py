@@ -283,3 +283,12 @@ def test_writes_to_a_mutable_array_are_kept(bound, agrees):
     result = pdjax.sample(log_density, 0.0, key=KEY, bound=bound)
     grid = np.linspace(-6, 6, 2000)
     assert agrees(result.draws, lambda x: (special.log_expit(3 * x) - x**2 / 2)[:, 0], grid)
+
+
+@pytest.mark.slow
+def test_auto_adjusts_where_proofs_would_cost_more():
+    found = pdjax.sample(log_gamma, np.zeros(5), key=KEY).diagnostics
+    assert found.bound == "metropolis" and found.reason
+    assert (
+        pdjax.sample(log_gamma, np.zeros(5), key=KEY, method="bps").diagnostics.bound == "certified"
+    )
