@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from pdjax.plots import bin_edges
+from pdjax.runs.summary import reading_order
 
 _MOST_PANELS = 12
 
@@ -48,23 +49,23 @@ def _weighted_points(result: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 def marginals(results: dict[str, Any]) -> Any:
-    """A figure of the first parameters' histograms, with a line for each labelled result."""
+    """A figure of the leading parameters' histograms, with a line for each labelled result."""
     from matplotlib.figure import Figure
 
-    summary = next(iter(results.values())).summary()
-    names = summary.names[:_MOST_PANELS]
-    across = min(len(names), 4)
-    down = -(-len(names) // across)
+    names = next(iter(results.values())).summary().names
+    columns = reading_order(names)[:_MOST_PANELS]
+    across = min(len(columns), 4)
+    down = -(-len(columns) // across)
     figure = Figure(figsize=(1 + 2.4 * across, 0.5 + 2 * down), layout="constrained")
     clouds = {label: _weighted_points(result) for label, result in results.items()}
     first = next(iter(clouds.values()))[0]
-    for column, name in enumerate(names):
-        panel = figure.add_subplot(down, across, column + 1)
+    for place, column in enumerate(columns, 1):
+        panel = figure.add_subplot(down, across, place)
         edges = bin_edges(first[:, column], 25, 0.0005)
         for label, (points, weights) in clouds.items():
             mass = np.histogram(points[:, column], edges, weights=weights)[0]
             panel.stairs(mass / np.diff(edges), edges, label=label, linewidth=1.5)
-        panel.set_xlabel(name, parse_math=False)
+        panel.set_xlabel(names[column], parse_math=False)
         panel.set_yticks([])
         panel.locator_params(axis="x", nbins=3)
     figure.legend(*panel.get_legend_handles_labels(), loc="outside upper center", ncols=2)
