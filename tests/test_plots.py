@@ -83,6 +83,68 @@ def test_values_with_no_spread_can_be_drawn(values):
     assert heights @ np.diff(edges) == pytest.approx(np.isfinite(values).mean())
 
 
+def effects_of(*shape):
+    pytest.importorskip("matplotlib")
+    rng = np.random.default_rng(0)
+    values = rng.normal(size=shape) + 0.3 * rng.normal(size=(2, 50, *shape))
+    return types.SimpleNamespace(draws={"sd": np.ones((2, 50)), ODD: values}), values
+
+
+def intervals(panel):
+    return np.array(panel.collections[0].get_segments())[..., 0]
+
+
+def test_effects_are_sorted_with_their_own_labels_and_intervals():
+    fitted, values = effects_of(16, 2)
+    labels, values = [f"{ODD}\n{k}" for k in range(16)], values[..., 1]
+    (panel,) = drawn(plots.effects(fitted, f"{ODD}[:, 1]", labels=labels, mass=0.5))
+    order = np.argsort(values.mean(axis=(0, 1)))
+    assert [text.get_text() for text in panel.get_yticklabels()] == [f"{ODD}\\n{k}" for k in order]
+    np.testing.assert_allclose(panel.lines[0].get_xdata(), values.mean(axis=(0, 1))[order])
+    ends = np.quantile(values, [0.25, 0.75], axis=(0, 1))
+    np.testing.assert_allclose(intervals(panel), ends.T[order])
+
+
+def test_of_many_effects_the_extremes_are_named():
+    fitted, values = effects_of(1001)
+    values[..., 5], values[..., 6], values[0, 0, 7] = 9, -9, np.inf
+    (panel,) = drawn(plots.effects(fitted, ODD, labels=[f"{ODD}{k}" for k in range(1001)]))
+    highest, lowest = (text.get_text().splitlines() for text in panel.texts)
+    assert (highest[1], lowest[-1]) == (f"{ODD}5", f"{ODD}6")
+    assert len(intervals(panel)) == 1000 and "1 not finite" in panel.get_title()
+
+
+@pytest.mark.parametrize("kind", ["sample-pytree-path", "scale-langevin-rate"])
+def test_effects_agree_with_the_summary_of_a_saved_result(kind, request):
+    pytest.importorskip("matplotlib")
+    loaded = pdjax.load(request.config.rootpath / f"tests/released/fixtures/{kind}.pdjax")
+    name = loaded.summary().names[-1].split("[")[0]
+    rows, (panel,) = loaded.summary().unfolded(name), drawn(plots.effects(loaded, name))
+    order = np.argsort(rows["mean"])
+    np.testing.assert_allclose(panel.lines[0].get_xdata(), rows["mean"][order], atol=1e-5)
+    np.testing.assert_allclose(intervals(panel).T, [rows["q05"][order], rows["q95"][order]], 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "message"),
+    [
+        ({"name": "sdd"}, ValueError, "Did you mean 'sd'"),
+        ({"name": "sd"}, ValueError, "needs an array"),
+        ({"name": [ODD]}, TypeError, "name of one parameter"),
+        ({"name": f"{ODD}[:, 0]"}, ValueError, r"shape is \(3,\)"),
+        ({"name": f"{ODD}[a]"}, ValueError, "whole numbers and slices"),
+        ({"labels": ["a", "b"]}, ValueError, "3 effects, but there are 2"),
+        ({"labels": "abc"}, TypeError, "must list"),
+        ({"labels": {"a", "b", "c"}}, TypeError, "must list"),
+        ({"mass": 90}, ValueError, "between 0 and 1"),
+        ({"result": 3}, TypeError, "needs a result"),
+    ],
+)
+def test_effects_refuse_bad_input(options, error, message):
+    with pytest.raises(error, match=message):
+        plots.effects(**{"result": effects_of(3)[0], "name": ODD} | options)
+
+
 def test_the_wrong_kind_of_result_is_refused():
     for plot in [plots.traces, plots.path, plots.particles, plots.thinning]:
         with pytest.raises(TypeError, match="needs"):
