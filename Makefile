@@ -35,7 +35,7 @@ paper: $(VENV)/with-plot
 notebooks: $(VENV)/with-notebooks
 	$(PYTHON) notebooks/execute.py
 
-.PHONY: bench bench-nuts bench-gpu
+.PHONY: bench bench-nuts bench-multilevel bench-levels bench-gpu
 
 # A peer that pins an old JAX, or brings TensorFlow, gets an environment of its own. pymhss
 # imports two packages that it does not declare.
@@ -49,6 +49,12 @@ PEER_pdmp-jax = pdmp-jax==0.1.1 optax chex psutil
 
 bench-nuts: $(VENV)/with-bench
 	$(PYTHON) -m benchmarks.speed --headline
+
+bench-multilevel: $(VENV)/with-bench
+	$(PYTHON) -m benchmarks.speed dest tail wide dummies horseshoe ordinal quantile hmcecs
+
+bench-levels: $(VENV)/with-bench
+	$(PYTHON) -m benchmarks.levels
 
 bench-gpu: $(VENV)/with-bench
 	$(PYTHON) -m benchmarks.gpu

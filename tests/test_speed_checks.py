@@ -1,12 +1,15 @@
 """The speed benchmarks must refuse a wrong answer, and their own references must be right."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.flatten_util import ravel_pytree
+from numpyro.infer.util import log_density
 from scipy import special
 
-from benchmarks import gpu
-from benchmarks.speed import judge, prepare, report
+from benchmarks import gpu, levels, multilevel
+from benchmarks.speed import judge, prepare, report, rows, tall_nuts
 
 MEAN, SD = np.array([3.0, -200.0]), np.array([1e-3, 10.0])
 
@@ -34,6 +37,76 @@ def test_right_draws_count_with_their_effective_size():
 )
 def test_wrong_draws_do_not_count(standard):
     assert not judge.check(MEAN + SD * standard, MEAN, SD)["agrees"]
+
+
+def test_a_noisy_reference_widens_the_check_by_its_own_error_only():
+    reference = judge.moments(MEAN + SD * _draws(100))
+    assert reference["noise"][0] == pytest.approx(200**-0.5, rel=0.25)
+    draws = reference["mean"] + reference["sd"] * _draws(5000)
+    assert judge.check(draws + 0.15 * SD, **reference)["agrees"]
+    assert not judge.check(draws + 0.5 * SD, **reference)["agrees"]
+
+
+def test_stretches_give_a_long_run_the_handicap_of_a_short_one():
+    draws = np.random.default_rng(0).normal(size=(2, 2000, 100))
+    short = judge.least_ess(draws[:1, 300:500], tails=False) / 200
+    assert short < 0.8 * judge.least_ess(draws, tails=False) / 4000
+    assert judge.stretch_ess(draws, 200) / 4000 == pytest.approx(short, abs=0.15)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", tall_nuts.POSTERIORS)
+def test_tuned_nuts_has_the_posterior_of_the_numpyro_model(name):
+    columns, case, rng = multilevel.table(300), multilevel.MODELS[name], np.random.default_rng(0)
+    with jax.enable_x64():
+        posterior, data = tall_nuts.POSTERIORS[name](columns), case.data(columns)
+        start, unravel = ravel_pytree(jax.tree.map(np.asarray, posterior.start))
+        blank = {group: (0.0, 0.0) for group in posterior.groups}
+        guides = posterior.guides(posterior.values(unravel(start), blank)[0], posterior.data)
+
+        def latent(flat):
+            free = unravel(flat)
+            values = posterior.values(free, guides)[0]
+            if name == "flights-horseshoe":
+                tau, local = jnp.exp(free["tau"]), jnp.exp(free["local"])
+                z = values["carrier"] / (tau * local)
+                return {"beta": values["beta"], "tau": tau, "local": local, "z": z}
+            return {site: values[site] for site in case.sites}
+
+        def gap(flat):
+            model = multilevel.centred if case.model is multilevel.non_centred else case.model
+            jacobian = jax.jacfwd(lambda flat: ravel_pytree(latent(flat))[0])(flat)
+            theirs = log_density(model, (), data, latent(flat))[0] + np.linalg.slogdet(jacobian)[1]
+            return float(posterior.log_density(unravel(flat), guides, posterior.data) - theirs)
+
+        first, second = (gap(start + 0.3 * rng.normal(size=len(start))) for _ in range(2))
+    assert first == pytest.approx(second, abs=1e-6)
+
+
+def test_a_multilevel_comparison_holds_every_spelling_and_the_cold_run_to_its_floor():
+    walls = {"flights-dest": 1, "flights-dest-centred": 2, "flights-dest-model": 4}
+
+    class Bench:
+        def measure(self, sampler, model, seconds, stretch=None):
+            if sampler == "tall_nuts.tuned":
+                return {"ess": 100, "wall": 10, "count": 200, "agrees": True}
+            cold = {"ess": 1000, "wall": 20, "agrees": False}
+            return {"ess": 3000, "wall": walls[model], "agrees": True, "cold": cold}
+
+    found = [(row.ratio(), row.floor, row.counts) for row in rows.COMPARISONS["dest"](Bench())]
+    assert found == [
+        (pytest.approx(300), 200, True),
+        (pytest.approx(5), 10, False),
+        (pytest.approx(1 / 2), 1 / 3, True),
+        (pytest.approx(1 / 4), 1 / 3, True),
+    ]
+
+
+def test_growth_must_be_measured_and_about_linear():
+    small = {"seconds": 1, "memory": 1}
+    assert levels.linear([small, {"seconds": 12, "memory": 3}])
+    assert not levels.linear([small, {"seconds": 12, "memory": 30}])
+    assert not levels.linear([small, None])
 
 
 def test_importance_sampling_corrects_laplace_on_a_log_gamma():

@@ -7,6 +7,7 @@ import argparse
 import dataclasses
 import datetime
 import json
+import math
 import os
 import pathlib
 import subprocess
@@ -14,7 +15,7 @@ import sys
 
 from benchmarks.speed import report
 from benchmarks.speed.launch import ROOT, Bench, NotMeasured
-from benchmarks.speed.rows import COMPARISONS, MEMORY_LIMIT, Row
+from benchmarks.speed.rows import COMPARISONS, Row
 
 _HEADLINE = {"nuts-flights-7": 500, "nuts-flights-22": 100}
 
@@ -35,11 +36,12 @@ def _passes(row: Row, headline: bool) -> bool:
         return False
     floor = _HEADLINE[row.name] if headline else row.floor
     memory = max(ours["peak_memory"] for ours, _ in row.pairs.values())
-    passes = row.ratio() >= floor and memory < MEMORY_LIMIT
+    passes = row.ratio() >= floor and memory < row.memory
+    limit = f" in {row.memory / 1e9} GB" if math.isfinite(row.memory) else ""
     print(
         f"{row.title}: {row.ratio():,.2f}× by wall time, {row.ratio('cpu'):,.2f}× by CPU time, "
-        f"in {memory / 1e9:.2f} GB. {'Meets' if passes else 'MISSES'} {floor:,.5g}× in "
-        f"{MEMORY_LIMIT / 1e9} GB.{' The machine was busy.' * row.busy}",
+        f"in {memory / 1e9:.2f} GB. {'Meets' if passes else 'MISSES'} {floor:,.5g}×"
+        f"{limit}.{' The machine was busy.' * row.busy}",
         flush=True,
     )
     return passes

@@ -4,33 +4,64 @@ from typing import Any
 
 import numpy as np
 from arviz_stats.base import array_stats
+from scipy import special
 
 TOLERANCE = 0.1  # in sds for a mean, and relative for an sd
 _STANDARD_ERRORS = 4
+_FALSE_ALARMS = 0.01
 _LEAST_ESS = 100
+_STRETCHES = 4
 
 
-def least_ess(draws: np.ndarray) -> float:
+def least_ess(draws: np.ndarray, tails: bool = True) -> float:
     """The least bulk or tail ESS of draws with axes (chain, draw, parameter)."""
     values = np.moveaxis(draws, -1, 0)
     if not (np.isfinite(values).all() and np.ptp(values, axis=(1, 2)).all()):
         return 0.0  # ArviZ gives constant draws a perfect ESS.
     bulk = array_stats.ess(values, method="bulk")
+    if not tails:
+        return float(bulk.min())
     return float(np.minimum(bulk, array_stats.ess(values, method="tail", prob=(0.05, 0.95))).min())
 
 
-def check(draws: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> dict[str, Any]:
+def stretch_ess(draws: np.ndarray, length: int) -> float:
+    """The least bulk ESS of all the draws, as single chains of `length` draws would put it.
+
+    The least of many noisy estimates is too low, and the more so the shorter the run. This
+    gives a long run the same handicap as its peer's short one.
+    """
+    flat = draws.reshape(-1, draws.shape[-1])
+    length = min(length, len(flat))
+    starts = np.linspace(0, len(flat) - length, _STRETCHES, dtype=int)
+    sizes = [least_ess(flat[None, start : start + length], tails=False) for start in starts]
+    return float(np.mean(sizes)) * len(flat) / length
+
+
+def moments(draws: np.ndarray) -> dict[str, np.ndarray]:
+    """A reference for `check`, with the Monte Carlo errors of its means and sds, in sds."""
+    mean, sd = draws.mean((0, 1)), draws.std((0, 1))
+    values = np.moveaxis((draws - mean) / sd, -1, 0)
+    noise = np.array([array_stats.mcse(values, method=method) for method in ("mean", "sd")])
+    return {"mean": mean, "sd": sd, "noise": noise}
+
+
+def check(
+    draws: np.ndarray, mean: np.ndarray, sd: np.ndarray, noise: Any = (0, 0), tails: bool = True
+) -> dict[str, Any]:
     """The ESS, the worst errors, and whether the draws agree with the reference.
 
-    A run too short to resolve the tolerance is allowed four Monte Carlo standard errors.
+    A run too short to resolve the tolerance is allowed four Monte Carlo standard errors,
+    or up to five where there are so many parameters that one would pass four by chance. They
+    include `noise`, the reference's own errors of a mean and of an sd.
     """
     standard = (draws - mean) / sd
-    size = least_ess(standard)
+    size = least_ess(standard, tails)
     mean_error, sd_error = np.abs(standard.mean((0, 1))), np.abs(standard.std((0, 1)) - 1)
     errors = {"mean_error": float(mean_error.max()), "sd_error": float(sd_error.max())}
     agrees = size >= _LEAST_ESS
-    for error, method in [(mean_error, "mean"), (sd_error, "sd")]:
+    allowed = max(_STANDARD_ERRORS, -special.ndtri(_FALSE_ALARMS / (4 * draws.shape[-1])))
+    for error, method, theirs in zip((mean_error, sd_error), ("mean", "sd"), noise, strict=True):
         if agrees and error.max() > TOLERANCE:
-            noise = array_stats.mcse(np.moveaxis(standard, -1, 0), method=method)
-            agrees = bool(np.all(error <= np.maximum(TOLERANCE, _STANDARD_ERRORS * noise)))
+            ours = array_stats.mcse(np.moveaxis(standard, -1, 0), method=method)
+            agrees = bool(np.all(error <= np.maximum(TOLERANCE, allowed * np.hypot(ours, theirs))))
     return errors | {"ess": size, "count": draws.shape[0] * draws.shape[1], "agrees": agrees}

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks import multilevel
 from benchmarks.posteriordb import CASES
 from benchmarks.speed import everyday, judge
 from benchmarks.speed.worker import Job
@@ -22,6 +23,8 @@ _ENVIRONMENTS = {"mhss.warm": ".venv-mhss", "pdmp_peer.warm": ".venv-pdmp-jax"}
 _LABELS = {
     "ours.warm": "pdjax",
     "ours.everyday_model": "pdjax",
+    "ours.multilevel_model": "pdjax",
+    "tall_nuts.tuned": "tuned NUTS",
     "everyday.diagonal": "NumPyro NUTS",
     "everyday.dense": "NumPyro NUTS",
     "ours.cold": "pdjax, cold",
@@ -43,6 +46,7 @@ _SETTINGS = {
 }
 _TIMEOUT = 3600
 _BUSY = 0.2
+_STORED_NOISE = 0.02, 0.03  # of a mean and of an sd, in the multilevel references
 
 
 class NotMeasured(Exception):
@@ -94,20 +98,53 @@ class Bench:
         entries = json.loads(path.read_text())["reference"].values()
         return np.array([e["mean"] for e in entries]), np.array([e["sd"] for e in entries])
 
+    def _multilevel_reference(self, job: Job) -> dict[str, Any]:
+        """The stored moments, or else those of tuned NUTS's last run."""
+        case = multilevel.MODELS[job.model]
+        job = dataclasses.replace(job, model=case.posterior or job.model)
+        stored = ROOT / "benchmarks" / "reference" / f"{job.model}.json"
+        if self.toy or not stored.exists():
+            return dict(np.load(job.cached("reference")))
+        found = json.loads(stored.read_text())
+        moments = {key: np.hstack([found[key][s] for s in case.sites]) for key in ("mean", "sd")}
+        return moments | {"noise": _STORED_NOISE}
+
+    def _judged(self, job: Job, cores: set[int], stretch: int | None) -> list[dict[str, Any]]:
+        if job.model in multilevel.MODELS:
+            runs = self._launch(job, cores)
+            reference = self._multilevel_reference(job) | {"tails": False}
+        else:
+            reference = dict(zip(("mean", "sd"), self._reference(job), strict=True))
+            runs = self._launch(job, cores)
+        for run in [*runs, *(run["cold"] for run in runs if "cold" in run)]:
+            if (draws := run.pop("draws", None)) is not None:
+                run |= judge.check(draws, **reference)
+                if stretch:
+                    run["ess"] = min(run["ess"], judge.stretch_ess(draws, stretch))
+        return runs
+
     def measure(
-        self, sampler: str, model: str, seconds: float = 0, *, cores: set[int] | None = None
+        self,
+        sampler: str,
+        model: str,
+        seconds: float = 0,
+        *,
+        cores: set[int] | None = None,
+        stretch: int | None = None,
     ) -> dict[str, Any]:
-        """The fastest of a sampler's settings that gives the right answer, if any does."""
+        """The fastest of a sampler's settings that gives the right answer, if any does.
+
+        `stretch` is the number of a peer's draws, if the ESS is to share their handicap.
+        """
         cache = self.results / "cache"
         cache.mkdir(parents=True, exist_ok=True)
-        seconds = min(seconds, 0.5) if self.toy else seconds
+        # A multilevel toy has no reference but NUTS's run, which must be long enough to serve.
+        most = 5 if model in multilevel.MODELS else 0.5
+        seconds = min(seconds, most) if self.toy else seconds
         patience = 0 if cores is None else self.patience
         job = Job(sampler, model, seconds, str(cache), str(self.references), self.toy, 0, patience)
-        mean, sd = self._reference(job)
-        runs = self._launch(job, cores or {self.core})
+        runs = self._judged(job, cores or {self.core}, stretch)
         for run in runs:
-            if "draws" in run:
-                run |= judge.check(run.pop("draws"), mean, sd)
             run["busy"] = max(run["others"], run["wall"] - run["cpu"]) > _BUSY * run["wall"]
             print(
                 f"  {model}, {sampler} ({run['settings']}): ESS {run['ess']:,.0f} in "

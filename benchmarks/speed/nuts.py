@@ -19,7 +19,7 @@ _STEPS = np.arange(0.4, 1.35, 0.05)
 def chain(kernel: Any, state: Any, number: Any, length: int) -> tuple[Any, Any]:
     def step(state: Any, key: jax.Array) -> tuple[Any, Any]:
         state, info = kernel.step(key, state)
-        return state, (state.position, info.num_integration_steps)
+        return state, (state.position, info)
 
     return jax.lax.scan(step, state, jax.random.split(jax.random.key(number), length))
 
@@ -34,7 +34,8 @@ def best_step(size: int) -> float:
     @jax.jit
     def run(step: float) -> Any:
         kernel = blackjax.nuts(lambda z: -z @ z / 2, step, jnp.ones(size))
-        return chain(kernel, kernel.init(jnp.ones(size)), 0, 5000)[1]
+        draws, info = chain(kernel, kernel.init(jnp.ones(size)), 0, 5000)[1]
+        return draws, info.num_integration_steps
 
     runs = map(run, _STEPS)
     gains = [judge.least_ess(np.asarray(draws)[None]) / cost.sum() for draws, cost in runs]

@@ -1,5 +1,6 @@
 """pdjax, with default options."""
 
+import functools
 from typing import Any
 
 import jax
@@ -7,7 +8,14 @@ import numpy as np
 
 import pdjax
 from benchmarks.speed import everyday, flights
-from benchmarks.speed.worker import Job, Stopwatch, since_launch, timed_data, wait_for_quiet
+from benchmarks.speed.worker import (
+    Job,
+    Stopwatch,
+    peak_memory,
+    since_launch,
+    timed_data,
+    wait_for_quiet,
+)
 
 _LEAST_DRAWS = 150
 _MOST_DRAWS = 100_000  # for each chain, or ArviZ takes far longer than the run
@@ -53,6 +61,22 @@ def everyday_model(job: Job) -> list[dict[str, Any]]:
     jax.block_until_ready(result.draws)
     cold = since_launch(job)
     return [run | {"cold": cold} for run in _extend(job, result, report)]
+
+
+def multilevel_model(job: Job) -> list[dict[str, Any]]:
+    """A default fit from cold, and then its warm speed."""
+    from benchmarks import multilevel
+
+    watch = Stopwatch()
+    data = multilevel.MODELS[job.model].data(multilevel.table(job.rows))
+    loading = watch.read()
+    result = pdjax.sample(**multilevel.arguments(job.model, data), key=jax.random.key(0))
+    jax.block_until_ready(result.draws)
+    times, report = since_launch(job, loading), functools.partial(multilevel.compared, job.model)
+    # Taken now, since the timed extension and the check each hold copies of the draws.
+    memory = peak_memory()
+    (run,) = _extend(job, result, report)
+    return [run | {"peak_memory": memory, "cold": times | {"draws": report(result.draws)}}]
 
 
 def cold(job: Job) -> list[dict[str, Any]]:

@@ -1,18 +1,31 @@
 """The comparisons. Each measures both sides of its ratios back to back."""
 
 import dataclasses
+import functools
+import math
 import os
 import statistics
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from benchmarks import multilevel
 from benchmarks.posteriordb import CASES
 from benchmarks.speed import everyday
 from benchmarks.speed.launch import Bench, NotMeasured
 
-MEMORY_LIMIT = 1.5e9
 _OUR_SECONDS = 2
 _COLD_ESS = 2000
+_RESPELLING = 3  # how many times slower a centred spelling may be
+# NUTS's seconds, the floor and aim when warm, the floor from cold, and the limit on memory.
+_TALL = {
+    "flights-dest": (40, 200, 1000, 10, 2e9),
+    "flights-tail": (100, 10, 100, 4, 2e9),
+    "flights-wide": (60, 200, 1000, 10, math.inf),
+    "flights-dummies": (60, 10, 100, 1, math.inf),
+    "flights-horseshoe": (40, 10, 100, 1, math.inf),
+    "flights-ordinal": (15, 10, 100, 1, math.inf),
+    "flights-quantile": (10, 10, 100, 1, math.inf),
+}
 
 
 @dataclasses.dataclass
@@ -20,7 +33,7 @@ class Row:
     """A line of the table: the geometric mean, over `pairs`, of our speed over theirs.
 
     `pairs` holds both sides' measurements for each model. A `cold` row compares times alone,
-    and a `worst` row takes the least ratio in place of the mean.
+    and a `worst` row takes the least ratio in place of the mean. `memory` limits our peak.
     """
 
     name: str
@@ -30,6 +43,7 @@ class Row:
     pairs: dict[str, Any]
     cold: bool = False
     worst: bool = False
+    memory: float = 1.5e9
     taken: dict[str, str] = dataclasses.field(default_factory=dict)
 
     @property
@@ -75,8 +89,33 @@ def _subsampled(bench: Bench) -> Iterator[Row]:
         theirs = bench.measure("mhss.warm", model, 4)
         ours = bench.measure("ours.warm", model, _OUR_SECONDS)
         yield Row(f"mhss-{model}", f"Over MH-SS, {model}", 20, 200, {model: (ours, theirs)})
+
+
+def _hmcecs(bench: Bench) -> Iterator[Row]:
+    for model, aim in [("flights-7", 200), ("flights-22", 100)]:
+        ours = bench.measure("ours.warm", model, _OUR_SECONDS)
         theirs = bench.measure("numpyro_peers.hmcecs", model, 3)
-        yield Row(f"hmcecs-{model}", f"Over HMCECS, {model}", 20, 200, {model: (ours, theirs)})
+        yield Row(f"hmcecs-{model}", f"Over HMCECS, {model}", 20, aim, {model: (ours, theirs)})
+
+
+def _tall(model: str, bench: Bench) -> Iterator[Row]:
+    """One posterior of `benchmarks.multilevel`: warm, from cold, and in its other spellings."""
+    seconds, floor, aim, cold_floor, memory = _TALL[model]
+    nuts = bench.measure("tall_nuts.tuned", model, seconds)
+
+    def measure(name: str) -> dict[str, Any]:
+        ours = max(_OUR_SECONDS, seconds / 10)
+        return bench.measure("ours.multilevel_model", name, ours, stretch=nuts["count"])
+
+    row, ours = functools.partial(Row, memory=memory), measure(model)
+    yield row(f"tall-{model}", f"Over tuned NUTS, {model}", floor, aim, {model: (ours, nuts)})
+    cold = {model: (ours | ours["cold"] | {"label": "pdjax, cold"}, nuts)}
+    title = f"From cold, over warm tuned NUTS, {model}"
+    yield row(f"tall-{model}-cold", title, cold_floor, cold_floor, cold)
+    for name, case in multilevel.MODELS.items():
+        if case.posterior == model:
+            pairs = {name: (measure(name), ours | {"label": "pdjax, non-centred"})}
+            yield row(f"tall-{name}", f"Over non-centred, {name}", 1 / _RESPELLING, 1, pairs)
 
 
 def _cold(bench: Bench) -> Iterator[Row]:
@@ -157,6 +196,8 @@ COMPARISONS: dict[str, Callable[[Bench], Iterator[Row]]] = {
     "nuts": _nuts,
     "likelihoods": _likelihoods,
     "subsampled": _subsampled,
+    "hmcecs": _hmcecs,
+    **{model.removeprefix("flights-"): functools.partial(_tall, model) for model in _TALL},
     "cold": _cold,
     "scale": _scale,
     "posteriordb": _posteriordb,

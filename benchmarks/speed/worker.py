@@ -32,6 +32,11 @@ class Job:
     launched: float
     patience: float = 0.0
 
+    @property
+    def rows(self) -> int | None:
+        """How many flights a multilevel model gets, if not all."""
+        return 10_000 if self.toy else None
+
     def cached(self, kind: str) -> pathlib.Path:
         return pathlib.Path(self.cache) / f"{self.model}-{kind}.npz"
 
@@ -94,7 +99,7 @@ def time_blocks(
     return watch.read() | {"draws": np.concatenate(parts)[None]}
 
 
-def _peak_memory() -> int:
+def peak_memory() -> int:
     # getrusage would count the parent's memory too, which survives exec.
     lines = pathlib.Path("/proc/self/status").read_text().splitlines()
     return next(1024 * int(line.split()[1]) for line in lines if line.startswith("VmHWM"))
@@ -107,10 +112,10 @@ def main() -> None:
     packages = ["jax", "numpy", "blackjax", "numpyro", "pymhss", "pdmp-jax"]
     installed = {d.name.replace("_", "-"): d.version for d in metadata.distributions()}
     shared = {
-        "peak_memory": _peak_memory(),
+        "peak_memory": peak_memory(),
         "versions": {name: installed[name] for name in packages if name in installed},
     }
-    pathlib.Path(sys.argv[2]).write_bytes(pickle.dumps([run | shared for run in runs]))
+    pathlib.Path(sys.argv[2]).write_bytes(pickle.dumps([shared | run for run in runs]))
 
 
 if __name__ == "__main__":
