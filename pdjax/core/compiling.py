@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import functools
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -21,17 +22,39 @@ _programs: collections.OrderedDict[Any, Any] = collections.OrderedDict()
 _lock = threading.Lock()
 
 
+@functools.cache
+def _offered(option: str, value: Any) -> dict[str, Any]:
+    """An option for XLA's CPU compiler, unless this release has withdrawn it."""
+    try:
+        jax.jit(lambda: 0).lower().compile({option: value})
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return {option: value}
+
+
+def _older_emitters() -> dict[str, Any]:
+    """They compile in half the time."""
+    return _offered("xla_cpu_use_fusion_emitters", False)
+
+
 def quick_jit(function: Callable[..., Any], level: int = 1, **options: Any) -> Any:
     """`jit` at a low `level` of optimisation, for a program that would not repay a higher one."""
-    return jax.jit(function, compiler_options={"xla_backend_optimization_level": level}, **options)
+
+    @functools.cache
+    def jitted() -> Any:
+        quick = {"xla_backend_optimization_level": level} | _older_emitters()
+        return jax.jit(function, compiler_options=quick, **options)
+
+    return functools.wraps(function)(lambda *args: jitted()(*args))
 
 
 def _compile(lowered: Any) -> Any:
+    if devices.on_accelerator():
+        return lowered.compile()
     # XLA's YNN fusions cannot go inside one kernel, and in a loop jaxlib 0.12.1's leak memory.
-    if not devices.on_accelerator():
-        with contextlib.suppress(jax.errors.JaxRuntimeError):  # the option may be withdrawn
-            return lowered.compile({"xla_cpu_experimental_ynn_fusion_type": ""})
-    return lowered.compile()
+    options = _offered("xla_cpu_experimental_ynn_fusion_type", "")
+    # The older emitters make a slow loop of a scatter.
+    return lowered.compile(options | ({} if ".scatter" in lowered.as_text() else _older_emitters()))
 
 
 def _first_entry(leaf: jax.Array) -> jax.Array:

@@ -59,20 +59,21 @@ def as_exponential(bits: jax.Array, dtype: Any) -> jax.Array:
     return jnp.where(low < 0.5, -jnp.log1p(-low), -jnp.log(high))
 
 
-def _high_word(words: Any, factor: int) -> Any:
+def _high_word(words: Any, factor: Any) -> Any:
     """⌊words·factor/2³²⌋, in uint32 alone."""
     (high, low), (upper, lower) = (words >> 16, words & 0xFFFF), divmod(factor, 2**16)
     middle = high * lower + (low * lower >> 16)
     return high * upper + (middle >> 16) + ((low * upper + (middle & 0xFFFF)) >> 16)
 
 
-def as_integer(first: Any, second: Any, limit: int) -> Any:
+def as_integer(first: Any, second: Any, limit: Any) -> Any:
     """Two arrays of random uint32, NumPy's or JAX's, as int32 from 0 to `limit` - 1.
 
     This is ⌊u·limit⌋ for a 64-bit u, so no chance is out by more than 2⁻⁶⁴, and there is no loop
     of rejections for the other lanes to wait on. With 32 bits, 10⁸ chances are out by 2%.
+    `limit` is an integer, or a JAX array of uint32.
     """
-    if not 0 < limit < 2**31:
+    if not isinstance(limit, jax.Array) and not 0 < limit < 2**31:
         raise ValueError(f"`limit` must be above 0 and below 2**31; got {limit}.")
     low = first * limit
     return (_high_word(first, limit) + (low + _high_word(second, limit) < low)).astype("int32")

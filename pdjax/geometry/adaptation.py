@@ -124,8 +124,12 @@ def with_radius(draws: np.ndarray, bulk: Preconditioner) -> np.ndarray:
 
     In many dimensions, each coordinate can mix well while that distance hardly changes.
     """
-    radius = np.linalg.norm(bulk.to_whitened(draws), axis=-1, keepdims=True)
-    return np.concatenate([draws, np.log(1 + radius)], axis=-1)
+    flat = draws.reshape(-1, draws.shape[-1])
+    # In blocks, unless each would invert a dense scale again.
+    blocks = np.array_split(flat, 1 + flat.size // 2**17 * (bulk.scale.ndim == 1))
+    radius = np.concatenate([np.linalg.norm(bulk.to_whitened(x), axis=1) for x in blocks])
+    last = np.log(1 + radius).reshape(*draws.shape[:-1], 1)
+    return np.concatenate([draws, last], axis=-1, dtype=draws.dtype)
 
 
 def persistence(draws: np.ndarray) -> np.ndarray:

@@ -54,11 +54,12 @@ _LBFGS = optax.scale_by_lbfgs()
 _lbfgs_direction = jax.jit(_LBFGS.update)
 
 
-def _lbfgs(objective: Objective, point: Point, dtype: Any) -> Point:
+def lbfgs(objective: Objective, point: Point, dtype: Any, steps: int = _OPTAX_STEPS) -> Point:
+    """The point at which L-BFGS stops making headway."""
     # The line search runs on the host, so the model is compiled once and may stream its rows.
     state = _LBFGS.init(np.asarray(point.position, dtype))
     slow_steps = 0
-    for _ in range(_OPTAX_STEPS):
+    for _ in range(steps):
         gradient, position = np.asarray(point.gradient, dtype), np.asarray(point.position, dtype)
         direction, state = _lbfgs_direction(gradient, state, position)
         step = -np.asarray(direction, np.float64)
@@ -124,12 +125,12 @@ def approach(posterior: Posterior, start: Point, optimizer: Any) -> Point:
     else:
         # The pilot keeps the prior at full strength, which holds rarely seen effects in place.
         first = Point(start.position, *pilot.value_and_gradient(start.position))
-        position = _lbfgs(pilot.value_and_gradient, first, dtype).position
+        position = lbfgs(pilot.value_and_gradient, first, dtype).position
     end = Point(position, *posterior.value_and_gradient(position))
     return end if end.finite and end.value <= start.value else start
 
 
-def _inverse_root(hessian: np.ndarray, floor: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def inverse_root(hessian: np.ndarray, floor: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """B with Bᵀ|H|B = I, the eigenvalues of H at unit diagonal, and the lowest one's direction."""
     diagonal = np.abs(np.diag(hessian))
     unit = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
@@ -172,7 +173,7 @@ def polish(posterior: Posterior, point: Point) -> tuple[Preconditioner, bool]:
         gradient, hessian = _expansion(posterior, preconditioner)
         if not (np.isfinite(hessian).all() and np.isfinite(gradient).all()):
             break
-        root, values, lowest = _inverse_root(hessian, 100 * eps)
+        root, values, lowest = inverse_root(hessian, 100 * eps)
         scale = preconditioner.matrix() @ root
         if not np.abs(scale).max() < np.finfo(dtype).max ** 0.5:
             return preconditioner, False

@@ -152,9 +152,9 @@ class NumPyroTarget(Described):
         for free in points:
             found = posterior.value_and_gradient(posterior.layout.flatten(free))
             for own, theirs in zip(found, reference(free), strict=True):
-                # NumPyro sums in the working precision, where every row adds some rounding.
+                # NumPyro sums in the working precision, where like rows all round the same way.
                 size = np.max(np.abs(theirs)) + math.sqrt(model.row_count)
-                slack = tolerance + np.finfo(self._sites.dtype).eps * model.row_count / 100
+                slack = tolerance + np.finfo(self._sites.dtype).eps * model.row_count / 8
                 if not np.max(np.abs(own - theirs)) <= slack * size:
                     return "its rows do not add up to NumPyro's own potential and gradient"
         return None

@@ -16,6 +16,7 @@ from pdjax.core.devices import Placement
 from pdjax.core.errors import SamplingError
 from pdjax.core.status import Status
 from pdjax.geometry.probes import false_edge
+from pdjax.mcmc.adjusted.corrected import Corrected
 from pdjax.mcmc.group import Advanced, Group, work
 from pdjax.mcmc.options import Settings
 from pdjax.mcmc.plan import UNPROVED, Plan
@@ -63,6 +64,7 @@ def grouped(plan: Plan, loop: Loop, placement: Placement) -> Chains:
     """The chains along a leading axis, divided among the devices that suit their work."""
     count, cells = len(loop.status), work(plan, plan.sampler.gradient.exact_count)
     step = 500 + cells + plan.sampler.preconditioner.scale.size // 4  # nanoseconds on one core
+    step = plan.sampler.step_cost if isinstance(plan.sampler, Corrected) else step
     cheap = step * -(-count // devices.cores()) < _ACCELERATOR_STEP
     # A chain that leaves its balls needs all the rows, and the host may have more room for them.
     large = (rows := plan.posterior.rows) is not None and rows.size > devices.memory_limit()

@@ -13,6 +13,7 @@ import numpy as np
 from pdjax.core import devices, lanes
 from pdjax.core.compiling import compiled, quick_jit
 from pdjax.core.randomness import Stream
+from pdjax.mcmc.adjusted.corrected import Corrected
 from pdjax.mcmc.flows import flow_of
 from pdjax.mcmc.paths import overgrown
 from pdjax.mcmc.plan import Plan
@@ -26,7 +27,7 @@ from pdjax.subsampling.gradient import Drawn
 GROUP_DRAWS = 2**8  # that each chain of a larger group makes before the host takes them
 _MOST_STEPS = 2**14  # in one call
 
-_LIMBS = np.array([0, 5, 10], np.int32)
+_LIMBS = np.array([0, 5, 10, 15], np.int32)
 
 
 class Advanced(NamedTuple):
@@ -143,6 +144,8 @@ class Group:
         cells = work(self.plan, read if rows is None else min(read, rows.chunk_size))
         if sampler.bound.reads_rows and not flow_of(sampler.dynamics).is_narrow(sampler.dynamics):
             cells *= self.plan.posterior.layout.size
+        if isinstance(sampler, Corrected):
+            cells = work(self.plan, 0) + sampler.gradient.rows.predictors.size // 8
         most = min(self.size, lanes.few(read)) if outer else self.size
         return int(np.clip(self._memory // (128 * cells), 1, most))
 
@@ -187,7 +190,7 @@ class Group:
         factor = min(max(self.size / 100, 0.5), 5) / (time.monotonic() - began + 1e-6)
         memo["steps", outer] = int(min(max(factor * max(most, 1), 1), _MOST_STEPS))
         self.used += most if self.block_size else 0
-        self._count(outer, Counts(*(totals[6:].reshape(-1, 3).astype(int) @ 2**_LIMBS).tolist()))
+        self._count(outer, Counts(*(totals[6:].reshape(-1, 4).astype(int) @ 2**_LIMBS).tolist()))
         return found
 
     def _count(self, outer: bool, counts: Counts) -> None:
@@ -197,6 +200,7 @@ class Group:
         every = self.plan.posterior.row_count if outer or not sampler.batch else every
         bounds = counts.bounds if outer or sampler.bound.reads_rows else 0
         read = counts.proposals * (sampler.batch + every) + bounds * every
+        read = sampler.rows_read(counts) if isinstance(sampler, Corrected) else read
         self.counts.update(counts._asdict(), rows_read=read, steps_outside=outer * counts.steps)
 
     def _drain(self, skeleton: Buffer, paths: list[list[Any]]) -> None:

@@ -88,8 +88,18 @@ def _check_adjusted(settings: Settings) -> None:
             "out, or leave `method` and `bound` at 'auto'."
         )
     if not isinstance(settings.estimator, str):
-        raise ValueError("A Metropolis step reads every row. Leave `estimator` out.")
+        raise ValueError(
+            "A Metropolis step reads every row, or a surrogate's own few. Leave `estimator` out."
+        )
     check_adjusted_rate(settings.dynamics, settings.refresh_rate)
+
+
+def _check_surrogate(settings: Settings) -> None:
+    if not settings.may_adjust or settings.whiten != "auto":
+        raise ValueError(
+            "estimator='surrogate' needs a Metropolis step, in coordinates of its own. Leave out "
+            "`bound`, `whiten` and `keep_path`, and any `method` that has no adjusted form."
+        )
 
 
 def check_settings(method: Any, estimator: Any, bound: Any, whiten: Any, **rest: Any) -> Settings:
@@ -98,8 +108,9 @@ def check_settings(method: Any, estimator: Any, bound: Any, whiten: Any, **rest:
         checks.choice("method", method, ["auto", *family.METHODS])
     dynamics = None if isinstance(method, str) and method == "auto" else family.resolve(method)
     if not isinstance(estimator, Subsample | Estimator):
-        checks.choice("estimator", estimator, ["auto", *options.NAMES])
-        estimator = estimator if estimator in ("auto", "full") else Subsample(estimator)
+        checks.choice("estimator", estimator, ["auto", *options.NAMES, "surrogate"])
+        plain = estimator in ("auto", "full", "surrogate")
+        estimator = estimator if plain else Subsample(estimator)
     bound = checked_route(dynamics, bound)
     if not isinstance(whiten, bool):
         checks.choice("whiten", whiten, ["auto", "dense", "diagonal"])
@@ -119,4 +130,6 @@ def check_settings(method: Any, estimator: Any, bound: Any, whiten: Any, **rest:
     settings = Settings(dynamics, estimator, bound, "auto" if whiten is True else whiten, **rest)
     if not settings.has_own_bound and bound == "metropolis":
         _check_adjusted(settings)
+    if isinstance(estimator, str) and estimator == "surrogate":
+        _check_surrogate(settings)
     return settings

@@ -1,10 +1,14 @@
 """What every warm-up does: run the chains, watch a few of them, and refit their geometry."""
 
 import dataclasses
+import functools
 import time
+from typing import Any
 
+import jax
 import numpy as np
 
+from pdjax.core.compiling import quick_jit
 from pdjax.core.devices import Placement
 from pdjax.geometry import adaptation
 from pdjax.geometry.mode import DENSE_LIMIT
@@ -14,6 +18,7 @@ from pdjax.mcmc.options import Settings
 from pdjax.mcmc.plan import Plan
 from pdjax.runs.driver import Journal
 from pdjax.runs.limits import Limits
+from pdjax.subsampling.gradient import Gradient
 from pdjax.targets.posterior import Posterior
 
 PILOT = 64  # chains, which tune for all
@@ -34,17 +39,33 @@ def _piloted(
     return found._replace(draws=np.array(found.draws)), seconds, need
 
 
+@functools.partial(quick_jit, level=0)
+def _slopes(gradient: Gradient, positions: jax.Array) -> jax.Array:
+    return jax.lax.map(lambda position: gradient.estimate(position, None), positions)
+
+
 def refitted(plan: Plan, draws: np.ndarray, settings: Settings) -> adaptation.Refit:
-    """A preconditioner for some free draws, whose last axis is the parameters."""
-    preconditioner, size, gradients = plan.sampler.preconditioner, draws.shape[-1], None
-    draws = draws.reshape(-1, size)
+    """A preconditioner for some free draws, whose last axis is the parameters.
+
+    For a chart, it is the inner one.
+    """
+    preconditioner: Any = plan.sampler.preconditioner
+    draws, gradients = draws.reshape(-1, size := draws.shape[-1]), None
     if plan.estimator is None:
         draws = draws[np.linspace(0, len(draws) - 1, min(len(draws), _MOST_GRADIENTS)).astype(int)]
+    whitened = preconditioner.to_whitened(draws)
+    dense = settings.whiten != "diagonal" and size <= DENSE_LIMIT
+    if plan.fit is not None:
+        preconditioner, dense = preconditioner.inner, preconditioner.spread is None
+        batches = np.resize(whitened, (-(-len(draws) // 50), 50, size)).astype(
+            plan.fit.anchor.dtype
+        )
+        found = np.concatenate([_slopes(plan.sampler.gradient, batch) for batch in batches])
+        gradients = np.nan_to_num(found[: len(draws)].astype(float), posinf=0, neginf=0)
+    elif plan.estimator is None:
         gradients = np.array([plan.posterior.value_and_gradient(free)[1] for free in draws])
         gradients, scale = np.nan_to_num(gradients, posinf=0, neginf=0), preconditioner.scale
         gradients = gradients * scale if scale.ndim == 1 else gradients @ scale
-    dense = settings.whiten != "diagonal" and size <= DENSE_LIMIT
-    whitened = preconditioner.to_whitened(draws)
     return adaptation.refit(preconditioner, whitened, gradients, dense, plan.adjusted)
 
 

@@ -15,6 +15,7 @@ from pdjax.geometry.mode import DENSE_LIMIT
 from pdjax.geometry.preconditioner import Geometry, Preconditioner
 from pdjax.geometry.rounding import NOTICED, value_error
 from pdjax.mcmc import auto_dynamics, auto_estimator, family
+from pdjax.mcmc.adjusted.corrected import Corrected
 from pdjax.mcmc.adjusted.kernel import Adjusted, Metropolis
 from pdjax.mcmc.adjusted.schemes import first_step
 from pdjax.mcmc.dynamics import Dynamics
@@ -32,6 +33,8 @@ from pdjax.subsampling.estimators import Estimator
 from pdjax.subsampling.options import Subsample
 from pdjax.subsampling.row_bounds import bound_chunk, bound_prior
 from pdjax.subsampling.row_table import RowTable
+from pdjax.surrogate.expansion import Expansion
+from pdjax.surrogate.fit import Fit
 from pdjax.targets.posterior import Posterior
 from pdjax.targets.rows import Chunk
 
@@ -58,6 +61,7 @@ class Plan:
         time_unit: the user's time for one unit of the process's.
         kinked: whether the control variate is taken among kinks of the rows.
         reason: why "auto" took a Metropolis step, if it did.
+        fit: where a run that moves on a surrogate was expanded.
         memo: what runs have learnt or placed on devices. It changes no draw.
     """
 
@@ -72,12 +76,18 @@ class Plan:
     time_unit: float
     kinked: bool
     reason: str | None = None
+    fit: Fit | None = None
     memo: dict[Any, Any] = dataclasses.field(default_factory=dict)
 
     @property
     def adjusted(self) -> bool:
         """Whether it has a Metropolis step in place of bounds."""
         return isinstance(self.sampler, Adjusted)
+
+    @property
+    def bulk(self) -> Any:
+        """The coordinates in which the posterior is nearest N(0, I): a chart, if there is one."""
+        return self.geometry.bulk if self.fit is None else self.sampler.preconditioner
 
     @property
     def proved(self) -> bool:
@@ -90,6 +100,7 @@ class Plan:
         """What each "auto" chose."""
         method, bound = self.sampler.dynamics.name, self.sampler.bound.name
         estimator = "full" if self.estimator is None else self.estimator.kind
+        estimator = estimator if self.fit is None else "surrogate"
         return {"method": method, "estimator": estimator, "bound": bound}
 
     def tuned(self, **numbers: Any) -> "Plan":
@@ -199,6 +210,7 @@ def adjusted_plan(
     settings: Settings,
     reason: str | None = None,
     blocker: str | None = None,
+    expansion: Expansion | None = None,
 ) -> Plan:
     """The plan with a Metropolis step. Its step and length are a guess, for warm-up to tune."""
     size, dtype, dynamics = posterior.layout.size, posterior.layout.dtype, settings.dynamics
@@ -208,8 +220,11 @@ def adjusted_plan(
     rate, period = auto_dynamics.refreshment(settings, dynamics, size, unit)
     # Zig-Zag's own rate of 0 suits only its continuous path.
     redrawn = period < math.inf or (not rate and settings.refresh_rate is None)
-    sampler = Adjusted(
-        build.exact(posterior, geometry.preconditioner.rounded(dtype)).gradient,
+    gradient: Any = (
+        expansion or build.exact(posterior, geometry.preconditioner.rounded(dtype)).gradient
+    )
+    sampler = (Adjusted if expansion is None else Corrected)(
+        gradient,
         dynamics,
         Metropolis(),
         refresh_rate=None if redrawn else dtype.type(rate),

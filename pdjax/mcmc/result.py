@@ -199,9 +199,7 @@ class Samples(Result):
         free = self._of_chains(convergence.some_chains(*self._shape[:2], most=0))
         watched, names = free, posterior.layout.free_names
         if self._run.plan.adjusted:
-            watched = with_radius(
-                free[:, :: 1 + free.shape[1] // 2000], self._run.plan.geometry.bulk
-            )
+            watched = with_radius(free[:, :: 1 + free.shape[1] // 2000], self._run.plan.bulk)
             names = (*names, "the distance from the centre")
         if reason := convergence.doubt(watched, names):
             warn(reason)

@@ -50,6 +50,11 @@ def wanted_draws(draws: int | None, shape: tuple[int, ...], watch: Limits, loop:
 def cost(plan: Plan, counts: collections.Counter[str], draws: int) -> str:
     """What `draws` draws in all spent their time on, and what would shorten it."""
     steps, rows = (counts[name] / max(draws, 1) for name in ("steps", "rows_read"))
+    if plan.fit is not None:
+        return (
+            f"Each draw takes {steps:,.0f} steps and reads {rows:,.0f} rows, of "
+            f"{plan.posterior.row_count:,} in the data. Ask for fewer draws."
+        )
     if plan.adjusted:
         return (
             f"Each draw takes {steps:,.0f} gradients of the whole density. Reparameterise it if "

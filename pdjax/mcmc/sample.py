@@ -10,6 +10,7 @@ import numpy as np
 from pdjax.core import checks, devices, randomness
 from pdjax.core.errors import warn
 from pdjax.mcmc import dynamics as motion
+from pdjax.mcmc.adjusted import tall
 from pdjax.mcmc.adjusted.tuning import tuned
 from pdjax.mcmc.diagnostics import SampleDiagnostics
 from pdjax.mcmc.options import Settings, check_settings
@@ -84,7 +85,9 @@ def adjusted_setup(run: ChainRun, reason: str, starts: np.ndarray) -> Setup:
 
     def begin(once: Journal, watch: Limits) -> ChainRun:
         pilot = Pilot(posterior, settings, placement, np.random.default_rng(words), once, watch, 0)
-        plan = adjusted_plan(posterior, geometry, settings, reason)
+        parts = once(tall.parts_of, posterior, settings)
+        plan = once(tall.surrogate_plan, posterior, parts, settings, reason)
+        plan = plan or adjusted_plan(posterior, geometry, settings, reason)
         return ChainRun.begun(settings, *tuned(pilot, plan, starts), adjusted_setup)
 
     key, blank = randomness.wrapped(words), SampleDiagnostics.blank()
@@ -129,8 +132,9 @@ def sample(
         key: a JAX key. It fixes the result.
         method: "zigzag", "bps", "boomerang", "reflection", "resample", "forward", "hamiltonian"
             or a `Dynamics`.
-        estimator: "full", "uniform", "weighted", "cv", "cv2", "hybrid", a `Subsample` or an
-            `Estimator`.
+        estimator: "full", "uniform", "weighted", "cv", "cv2", "hybrid", a `Subsample`, an
+            `Estimator`, or "surrogate": moves that read no row, each corrected exactly. "auto"
+            takes that for tall models with group effects or many parameters.
         bound: "certified"; "metropolis", which needs no bound; "grid"; or your own bound on the
             event rate: a `RateBound`, a number, or a function from the flat unconstrained position
             and its velocity to a number or a `Bound`. "auto" is certified where that is proved
@@ -188,6 +192,8 @@ def sample(
             )
         if isinstance(method, motion.Dynamics):
             motion.check(method, layout.size, layout.dtype)
+        if centre is not None and settings.estimator == "surrogate":
+            raise ValueError("estimator='surrogate' finds its own centre. Leave `centre` out.")
         if centre is not None:
             settings = dataclasses.replace(settings, centre=layout.flatten(centre, "centre"))
         starts = chains if chain_inits is None else _chain_starts(posterior, chain_inits, chains)

@@ -15,6 +15,7 @@ from pdjax.core.randomness import Stream
 from pdjax.geometry.preconditioner import Geometry, Preconditioner
 from pdjax.mcmc import family
 from pdjax.mcmc.adjusted.kernel import Adjusted
+from pdjax.mcmc.adjusted.tall import restored_plan
 from pdjax.mcmc.chains import Chains, grouped, started
 from pdjax.mcmc.dynamics import Dynamics, move, signed_rates
 from pdjax.mcmc.options import Settings
@@ -24,6 +25,8 @@ from pdjax.pdmp.thinning import Loop
 from pdjax.runs.storage.target import signature
 from pdjax.subsampling.estimators import Estimator
 from pdjax.subsampling.options import Subsample
+from pdjax.surrogate.chart import Centring, Chart
+from pdjax.surrogate.fit import Fit
 from pdjax.targets.posterior import Posterior
 
 _OWN = "own"
@@ -35,6 +38,7 @@ _CLOCKS = {
     "steps_since_draw": "steps",
     "status": "status",
 }
+_CENTRING, _FRAME = ("centre", "pick", "influence", "shares", "pull"), ("spread", "axes", "stretch")
 _SETTINGS = "whiten", "centre", "refresh_rate", "spacing", "warmup", "max_steps", "keep_path"
 
 
@@ -109,9 +113,26 @@ def _settings(saved: dict[str, Any], dynamics: Dynamics, given: dict[str, Any]) 
     return Settings(dynamics=None if saved["method"] == "auto" else dynamics, **found)
 
 
+def _pack_fit(fit: Fit) -> dict[str, Any]:
+    chart, centring = fit.chart, fit.chart.centring
+    return {
+        "anchor": fit.anchor,
+        "steps": fit.steps,
+        "centring": {name: getattr(centring, name) for name in _CENTRING},
+        "inner": {"centre": chart.inner.centre, "scale": chart.inner.scale},
+        "frame": {name: getattr(chart, name) for name in _FRAME},
+    }
+
+
+def _fit(saved: dict[str, Any]) -> Fit:
+    chart = Chart(Centring(**saved["centring"]), Preconditioner(**saved["inner"]), **saved["frame"])
+    return Fit(chart, saved["anchor"], saved["steps"])
+
+
 def _signature(plan: Plan, loop: Loop) -> str:
     """A digest of all that gives meaning to a chain's bound, and to its place in its stream."""
-    gradient = plan.sampler.gradient.replace(potential=None, exact_rows=None)
+    rows = {"exact_rows" if plan.fit is None else "rows": None}
+    gradient = plan.sampler.gradient.replace(potential=None, **rows)
     words = np.random.default_rng(0).integers(2**32, size=(2**12, 2), dtype=np.uint32)
     drawn = plan.table and plan.table.look_up(words, np.float32)
     shapes = [leaf.shape for leaf in jax.tree.leaves(loop)]
@@ -129,6 +150,7 @@ def pack_chains(settings: Settings, plan: Plan, chains: Chains) -> dict[str, Any
         adjusted |= {"reason": plan.reason, "blocker": plan.blocker}  # type: ignore[dict-item]
     return {
         "adjusted": adjusted,
+        "surrogate": plan.fit and _pack_fit(plan.fit._replace(chart=sampler.preconditioner)),
         "settings": _pack_settings(settings),
         "dynamics": _pack_dynamics(sampler.dynamics, (position[0], velocity[0])),
         "frame": {"centre": geometry.preconditioner.centre, "scale": geometry.preconditioner.scale},
@@ -159,7 +181,11 @@ def restore_chains(
     geometry = Geometry(preconditioner, preconditioner, *found)
     if (adjusted := saved["adjusted"]) is not None:
         own = dataclasses.replace(settings, dynamics=dynamics)
-        plan = adjusted_plan(posterior, geometry, own, adjusted["reason"], adjusted["blocker"])
+        rest = geometry, own, adjusted["reason"], adjusted["blocker"]
+        if saved["surrogate"] is None:
+            plan = adjusted_plan(posterior, *rest)
+        else:
+            plan = restored_plan(posterior, _fit(saved["surrogate"]), *rest)
         plan = plan.tuned(step=adjusted["step"], length=adjusted["length"])
     else:
         plan = make_plan(posterior, geometry, settings)

@@ -12,6 +12,7 @@ from pdjax.geometry import adaptation
 from pdjax.geometry.derivatives import check_derivatives
 from pdjax.geometry.mode import check_resolution, laplace
 from pdjax.geometry.preconditioner import Geometry
+from pdjax.mcmc.adjusted import tall
 from pdjax.mcmc.adjusted.tuning import tuned
 from pdjax.mcmc.auto_dynamics import QUARTER_TURN, usual_refresh
 from pdjax.mcmc.chains import Chains
@@ -61,7 +62,7 @@ def _first_geometry(posterior: Posterior, settings: Settings) -> Geometry:
 
 def _dispersed(posterior: Posterior, plan: Plan, steps: np.ndarray) -> np.ndarray:
     """Free positions that are spread wider than the posterior, but not absurdly unlikely."""
-    size, bulk, steps = posterior.layout.size, plan.geometry.bulk, 1.5 * steps
+    size, bulk, steps = posterior.layout.size, plan.bulk, 1.5 * steps
     steps *= np.minimum(1, (np.sqrt(size) + 2.5) / np.linalg.norm(steps, axis=1, keepdims=True))
     if plan.geometry.gaussian and not plan.adjusted:
         return bulk.to_free(steps)
@@ -111,6 +112,7 @@ class WarmUp(Pilot):
     """Windows of draws, until the geometry fits and successive draws are nearly independent."""
 
     wasteful: bool = False
+    has_surrogate: bool = False
 
     def _brought_in(self, geometry: Geometry, starts: np.ndarray) -> np.ndarray:
         """Starts within the bulk, reached along straight lines.
@@ -156,31 +158,37 @@ class WarmUp(Pilot):
 
     def _check_rows(self, plan: Plan, rows_read: float, reason: str) -> None:
         posterior, settings = self.posterior, self.settings
-        if (
-            self.wasteful
-            or settings.spacing is not None
-            or rows_read <= PASSES * posterior.row_count
-        ):
+        most = min(PASSES * posterior.row_count, tall.TALL if self.has_surrogate else math.inf)
+        if self.wasteful or settings.spacing is not None or rows_read <= most:
             return
         self.wasteful = True
         if settings.thrifty and self.once(has_fine_values, posterior, plan.geometry):
             raise Unproved(CHEAPER)
         asked = settings.estimator == "full" or settings.has_own_bound
-        if posterior.row_count >= _TALL and not asked:
+        if _TALL <= posterior.row_count < rows_read / PASSES and not asked:
             warn(f"This run reads more rows than a full-data sampler would. {reason}")
 
     def __call__(self, starts: np.ndarray | int) -> tuple[Plan, Chains]:
         """The frozen plan and its chains. `starts` is each one's free position, or their number."""
         posterior, settings, once = self.posterior, self.settings, self.once
         self.watch.progress.update("finding the mode", None, self.watch.left)
+        parts = once(tall.parts_of, posterior, settings)
+        why = parts and tall.first_choice(posterior, parts)
+        if why or settings.estimator == "surrogate":
+            if plan := once(tall.surrogate_plan, posterior, parts, settings, why):
+                return tuned(self, plan, self._starts(plan, starts))
+            parts = None
         geometry = once(_first_geometry, posterior, settings)
         self.watch.progress.update("proving bounds", None, self.watch.left)
         plan = once(choose_plan, posterior, geometry, settings)
+        self.has_surrogate = parts is not None
         if not plan.adjusted:
             try:
                 return self._thinning(plan, self._starts(plan, starts))
             except Unproved as need:
                 plan = adjusted_plan(posterior, geometry, settings, *need.args)
+        why = plan.reason, plan.blocker
+        plan = once(tall.surrogate_plan, posterior, parts, settings, *why) or plan
         return tuned(self, plan, self._starts(plan, starts))
 
     def _starts(self, plan: Plan, given: np.ndarray | int) -> np.ndarray:

@@ -66,6 +66,7 @@ class Counts(NamedTuple):
     accepted: Any = False
     divergences: Any = False
     not_finite: Any = False
+    batches: Any = False
 
 
 class Loop(NamedTuple):

@@ -18,11 +18,12 @@ from pdjax.targets.layout import Layout
 from pdjax.targets.model import Described, Model
 from pdjax.targets.rows import VERY_TALL, Chunk, Rows, chunk_size, sum_over
 from pdjax.targets.unusable import refuse_if_read
-from pdjax.tracing.hoist import Hoisted, hoist
+from pdjax.tracing.hoist import Hoisted, hoist, widest
 from pdjax.tracing.repeats import batched
 from pdjax.tracing.terms import terms
 
 _POINTS_AT_ONCE = 16
+_FEW_CHUNKS = 16
 _FEW_TERMS = 128  # which are added as they are
 
 
@@ -59,10 +60,11 @@ class Potential(NamedTuple):
             assert self.row is not None
             each = jax.vmap(self.row, (None, 0))(free, chunk.rows)
             arrays = [jnp.where(chunk.weight > 0, each * chunk.weight, 0)]
-        return jnp.concatenate([_sum_in_parts(array.ravel()) for array in arrays])
+        return jnp.concatenate([sum_in_parts(array.ravel()) for array in arrays])
 
 
-def _sum_in_parts(each: jax.Array) -> jax.Array:
+def sum_in_parts(each: jax.Array) -> jax.Array:
+    """One or two numbers that add up to the sum of a vector, and keep its digits."""
     if each.dtype == jnp.float64 or len(each) <= _FEW_TERMS:
         return each.sum(keepdims=True)
     # Summed whole in float32, a chunk of like rows can be out by many nats. So whole multiples
@@ -106,6 +108,18 @@ class Posterior:
     def row_count(self) -> int:
         """The number of rows: 0 for a plain log-density."""
         return 0 if self.rows is None else self.rows.count
+
+    @functools.cached_property
+    def long_chunks(self) -> Rows | None:
+        """The rows, for passes that need no derivative of each. A row may read few parameters."""
+        rows, row = self.rows, self.potential.row
+        if rows is None or row is None or rows.chunk_count <= _FEW_CHUNKS:
+            return rows
+        start = self.layout.start.astype(self.layout.dtype)
+        size = chunk_size(widest(functools.partial(row, start), rows.take(0)))
+        if size < 4 * rows.chunk_size:
+            return rows
+        return Rows(rows.columns, rows.dtype, size, booleans=rows.booleans)
 
     @functools.cached_property
     def _derived_size(self) -> int:
@@ -161,7 +175,7 @@ class Posterior:
             self.rows and self.rows.take(index),
         )
 
-    def total(self, function: Callable[..., Any], argument: Any) -> Any:
+    def total(self, function: Callable[..., Any], argument: Any, rows: Any = None) -> Any:
         """The sum of `function(chunk, potential, argument)` over the prior, None, and the rows."""
         pulse.beat()
         prior = jax.tree.map(
@@ -169,7 +183,7 @@ class Posterior:
         )
         if self.rows is None:
             return prior
-        data = self.rows.total(function, self.potential, argument)
+        data = (rows or self.rows).total(function, self.potential, argument)
         with np.errstate(invalid="ignore", over="ignore"):
             return jax.tree.map(np.add, prior, data)
 
@@ -179,7 +193,7 @@ class Posterior:
 
     def value_and_gradient(self, free: np.ndarray) -> tuple[float, np.ndarray]:
         """U and its gradient at one point."""
-        value, gradient = self.total(part_value_and_gradient, self._narrow(free))
+        value, gradient = self.total(part_value_and_gradient, self._narrow(free), self.long_chunks)
         return float(value), np.reshape(gradient, -1)
 
     def values(self, points: np.ndarray) -> np.ndarray:
@@ -195,9 +209,9 @@ class Posterior:
         with np.errstate(invalid="ignore", over="ignore"):
             pulse.beat()
             prior = np.asarray(_values(None, self.potential, points), np.float64).sum(axis=1)
-            if self.rows is None:
+            if (rows := self.long_chunks) is None:
                 return prior
-            return prior + self.rows.total(_values, self.potential, points).sum(axis=1)
+            return prior + rows.total(_values, self.potential, points).sum(axis=1)
 
 
 def _scalar(name: str, value: Any, dtype: Any) -> jax.Array:

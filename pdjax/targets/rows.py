@@ -52,7 +52,8 @@ class Rows:
         self._held: dict[Any, Chunk] = {}
         self._integer = jax.dtypes.canonicalize_dtype(np.int64)
 
-    def _cast(self, values: np.ndarray) -> np.ndarray:
+    def cast(self, values: np.ndarray) -> np.ndarray:
+        """Part of a column, in the type that the model reads."""
         kind = values.dtype.kind
         if kind == "b":
             return np.asarray(values, self.booleans)
@@ -66,7 +67,7 @@ class Rows:
         def read(column: np.ndarray) -> np.ndarray:
             # `take` is the faster, but first copies the whole of any other array.
             plain = column.flags.c_contiguous and column.flags.aligned
-            return self._cast(column.take(index, axis=0) if plain else column[index])
+            return self.cast(column.take(index, axis=0) if plain else column[index])
 
         return jax.tree.map(read, self.columns)
 
@@ -78,7 +79,7 @@ class Rows:
             index = np.arange(start, span.stop)
             weight = (index < self.count).astype(self.dtype)
             return Chunk(self.take(np.minimum(index, self.count - 1)), weight)
-        rows = jax.tree.map(lambda column: self._cast(column[span]), self.columns)
+        rows = jax.tree.map(lambda column: self.cast(column[span]), self.columns)
         return Chunk(rows, np.ones(self.chunk_size, self.dtype))
 
     def stand_in(self) -> Chunk:

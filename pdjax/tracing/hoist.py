@@ -165,10 +165,10 @@ def _movable(constant: Any) -> jax.Array:
 
 
 def hoist(function: Callable[..., jax.Array], *examples: Any) -> Hoisted:
-    """Trace a scalar `function` at the shapes of `examples`, lifting out what it closes over.
+    """Trace `function` at the shapes of `examples`, lifting out what it closes over.
 
-    The function must be differentiable in its first argument. Matrix products are traced at
-    full precision, since accelerators otherwise round them by more than any bound allows.
+    It must return one array, and be differentiable in its first argument. Matrix products are
+    traced at full precision, since accelerators otherwise round them by more than a bound allows.
     """
     with jax.default_matmul_precision("highest"):
         closed = jax.make_jaxpr(function)(*examples)
@@ -177,7 +177,8 @@ def hoist(function: Callable[..., jax.Array], *examples: Any) -> Hoisted:
     constants = [_movable(constant) for constant in closed.consts]
 
     def evaluate(constants: list[jax.Array], *args: Any) -> jax.Array:
-        return Hoisted(constants, _Program(closed.jaxpr, ""))(*args)
+        found = Hoisted(constants, _Program(closed.jaxpr, ""))(*args)
+        return found.sum() if jnp.ndim(found) else found
 
     # A printed jaxpr hides custom derivatives, and lowered code shows them. Unused arguments
     # are kept, or code that reads another column would look the same.
@@ -193,3 +194,14 @@ def hoist(function: Callable[..., jax.Array], *examples: Any) -> Hoisted:
     signature = str([jax.typeof(leaf) for leaf in leaves])
     fingerprint = hashlib.sha256((code + signature).encode()).hexdigest()
     return Hoisted(constants, _Program(closed.jaxpr, fingerprint))
+
+
+def widest(function: Callable[..., Any], row: Any) -> int:
+    """The most numbers that any array holds for each row, when `function` is mapped over rows."""
+    count = 65_521  # a prime, so that no other axis is taken for the rows
+    rows = jax.tree.map(lambda x: jax.ShapeDtypeStruct((count, *x.shape), x.dtype), row)
+    steps = (
+        x for jaxpr, _ in _nested(jax.make_jaxpr(jax.vmap(function))(rows)) for x in jaxpr.eqns
+    )
+    sizes = (getattr(atom.aval, "size", 0) for x in steps for atom in (*x.invars, *x.outvars))
+    return max((size // count for size in sizes if size % count == 0), default=1) or 1

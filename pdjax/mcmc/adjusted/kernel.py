@@ -83,6 +83,15 @@ class Move(NamedTuple):
     outside: Any
 
 
+class Verdict(NamedTuple):
+    """How much U rises along a move, and the passes and the batches of rows that told it."""
+
+    rise: Any
+    passes: Any
+    batches: Any = 0
+    violated: Any = False
+
+
 class Adjusted(Sampler):
     """A sampler whose draws are about `spacing / length` moves apart.
 
@@ -103,7 +112,12 @@ class Adjusted(Sampler):
     def refreshment(self) -> Any:
         return 1 / self.length if self.refresh_rate is None else self.refresh_rate
 
-    def _height(self, position: jax.Array) -> jax.Array:
+    @property
+    def correction_cost(self) -> float:
+        """The cost of judging a move, in steps."""
+        return 1.0
+
+    def _height(self, position: jax.Array) -> Any:
         """Terms of U. They are compared one by one, since float32 cannot hold a tall sum."""
         potential, rows = self.gradient.potential, self.gradient.exact_rows
         free = self.preconditioner.locate(position)
@@ -111,6 +125,14 @@ class Adjusted(Sampler):
             return potential.terms(free, None)
         each = jax.lax.map(lambda chunk: potential.terms(free, chunk), rows)
         return jnp.concatenate([potential.terms(free, None), each.ravel()])
+
+    def _terms(self, height: Any) -> jax.Array:
+        """The terms of U in what `_height` gives."""
+        return height
+
+    def _verdict(self, old: Any, new: Any, judged: jax.Array, key: jax.Array) -> Verdict:
+        """The rise between two heights. It is used only where `judged`."""
+        return Verdict(jnp.sum(new - old), judged)
 
     def _slope(self, position: jax.Array) -> jax.Array:
         # Outside the support a gradient is often NaN. The path flies on, and its end is judged.
@@ -120,7 +142,7 @@ class Adjusted(Sampler):
     def start(self, key: jax.Array, position: jax.Array, velocity: jax.Array, horizon: Any) -> Loop:
         dtype, zero = position.dtype, jnp.int32(0)
         point = Point(position, velocity.astype(dtype), jnp.zeros_like(position))
-        height = jnp.zeros(jax.eval_shape(self._height, position).shape, dtype)
+        height = jax.tree.map(jnp.zeros_like, jax.eval_shape(self._height, position))
         move = Move(
             *(height, point.slope, point, Path.at(point, zero), height),
             *(zero, jnp.zeros((), dtype), zero, zero - 1, zero - 1),
@@ -177,7 +199,7 @@ class Adjusted(Sampler):
         return jax.lax.while_loop(going, advance, (move.path, jnp.int32(0), jnp.int32(0)))
 
     def _step(self, loop: Loop, block: None) -> tuple[Loop, Counts, jax.Array]:
-        words, dtype, no = loop.stream.words(4), loop.state[0].dtype, jnp.asarray(False)
+        words, dtype, no = loop.stream.words(5), loop.state[0].dtype, jnp.asarray(False)
         begin = loop.memory.path.left == 0
         loop, refreshed = jax.lax.cond(begin, lambda: self._begin(loop, words), lambda: (loop, no))
         move, (position, velocity) = loop.memory, loop.state
@@ -188,9 +210,11 @@ class Adjusted(Sampler):
         arrived = (path.left == 0) & ~strayed
         judged = arrived & (move.passed < 0)
         proposed = jax.lax.cond(judged, lambda: self._height(end.position), lambda: move.proposed)
-        rise = jnp.sum(proposed - move.height) - path.credit
+        finite = jnp.isfinite(self._terms(proposed)).all() & jnp.isfinite(end.position).all()
+        verdict = self._verdict(move.height, proposed, judged & finite & ~first, words[4])
+        rise = verdict.rise - path.credit
         rise += along(end.velocity - velocity, end.velocity + velocity) / 2
-        finite = jnp.isfinite(proposed).all() & jnp.isfinite(end.position).all()
+        finite &= first | jnp.isfinite(verdict.rise)
         good = judged & finite & (first | (rise < randomness.as_exponential(words[3, 0], dtype)))
 
         # A good proposal is next checked from its own end, at each coarser level.
@@ -205,9 +229,9 @@ class Adjusted(Sampler):
 
         made = move.made + over
         drawn = made >= self.moves
-        undefined = judged & ~(proposed > -jnp.inf).all()
+        undefined = judged & ~((self._terms(proposed) > -jnp.inf).all() & (verdict.rise > -jnp.inf))
         move = move._replace(
-            height=jnp.where(accepted, proposed, move.height),
+            height=lanes.select(accepted, proposed, move.height),
             slope=here.slope,
             origin=origin,
             path=lanes.select(arrived | strayed, again, path),
@@ -221,12 +245,13 @@ class Adjusted(Sampler):
         )
         steps = jnp.where(drawn, 0, loop.steps + taken)
         status = flag(loop.status, first & ~finite, Status.NOT_FINITE)
+        status = flag(status, verdict.violated, Status.BOUND_VIOLATED)
         status = flag(status, steps >= self.budget, Status.OUT_OF_BUDGET)
         loop = loop._replace(
             state=here[:2], memory=move, stream=loop.stream.ahead(1), steps=steps, status=status
         )
-        moves = over & ~first, accepted & ~first, diverged, judged & ~finite
-        return loop, Counts(taken, taken, events, refreshed, False, judged, *moves), drawn
+        moves = over & ~first, accepted & ~first, diverged, judged & ~finite, verdict.batches
+        return loop, Counts(taken, taken, events, refreshed, False, verdict.passes, *moves), drawn
 
     def _run(self, ran: Ran, block: Any, draws: Any, steps: Any, outer: bool) -> Ran:
         return thinning.repeat(self._step, ran, block, self.kept, draws, steps)

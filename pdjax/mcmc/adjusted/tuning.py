@@ -19,6 +19,7 @@ from pdjax.geometry.preconditioner import Geometry
 from pdjax.geometry.probes import improper
 from pdjax.geometry.rounding import check_values
 from pdjax.mcmc.adjusted.kernel import JITTER
+from pdjax.mcmc.adjusted.tall import with_chart
 from pdjax.mcmc.chains import Chains
 from pdjax.mcmc.pilot import PILOT, Pilot, last_positions, refitted
 from pdjax.mcmc.plan import Plan, adjusted_plan
@@ -109,8 +110,9 @@ class Tuning:
         self.chains, self.done, counts = found.chains, self.done + count, found.counts
         left = seconds / count * (total - self.done + pilot.draws)
         pilot.watch.forecast(left, seconds, cost(self.plan, counts, count * number))
-        self.window.append(draws := adaptation.with_radius(found.draws, self.plan.geometry.bulk))
-        passes = (counts["proposals"] + counts["moves"]) / (count * number)
+        self.window.append(draws := adaptation.with_radius(found.draws, self.plan.bulk))
+        judging = counts["moves"] * self.plan.sampler.correction_cost  # type: ignore[attr-defined]
+        passes = (counts["proposals"] + judging) / (count * number)
         return Trial(pace, draws, counts["accepted"] / counts["moves"], passes)
 
     def _climb(
@@ -164,9 +166,12 @@ class Tuning:
         pilot, old, fitted = self.pilot, self.plan, better.preconditioner
         if not fitted.deviations().max() < np.finfo(old.posterior.layout.dtype).max ** 0.45:
             raise improper(old.posterior, fitted.deviations())
-        check_resolution(old.posterior, fitted)
-        geometry = Geometry(fitted, fitted, False, old.geometry.slow_decay)
-        plan = adjusted_plan(old.posterior, geometry, pilot.settings, old.reason, old.blocker)
+        if old.fit is None:
+            check_resolution(old.posterior, fitted)
+            geometry = Geometry(fitted, fitted, False, old.geometry.slow_decay)
+            plan = adjusted_plan(old.posterior, geometry, pilot.settings, old.reason, old.blocker)
+        else:
+            plan = with_chart(old, old.fit.chart.replace(inner=fitted))
         self.plan, self.chains = plan, pilot.started(plan, last_positions(old, self.chains))
         if better.change > 1:
             first = _first_pace(plan)

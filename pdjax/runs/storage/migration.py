@@ -30,5 +30,6 @@ def upgraded(saved: dict[str, Any]) -> dict[str, Any]:
         _from_1(saved)
     if saved["kind"] == "sample":  # Only a run with a Metropolis step need have these.
         saved["chains"].setdefault("adjusted", None)
+        saved["chains"].setdefault("surrogate", None)
         saved.setdefault("diverged", np.zeros((0, 2), int))
     return saved

@@ -1,0 +1,1 @@
+"""Tall models through what their rows read: a cheap surrogate, and an exact correction of it."""

@@ -1,0 +1,85 @@
+"""A tall model in a chart: a gradient that reads no row, and the means to correct it exactly."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from pdjax.core.parts import Part
+from pdjax.surrogate import cells, matrices
+from pdjax.surrogate.chart import Chart
+from pdjax.surrogate.fit import Fit
+from pdjax.surrogate.likelihood import Likelihood, prefix_with_moves
+from pdjax.surrogate.matrices import Mover
+from pdjax.surrogate.surrogate import Surrogate, surrogate
+from pdjax.surrogate.thinned import Expanded, Thinned
+from pdjax.targets.posterior import Posterior, Potential
+from pdjax.tracing.hoist import Hoisted
+
+_MISFIT = 2.5  # the sd of a surrogate's error, beyond which true gradients are the cheaper guide
+
+
+class Expansion(Part):
+    """It stands for a sampler's `Gradient`, with a chart for its `preconditioner`.
+
+    Attributes:
+        guide: the surrogate, or None if it fits too poorly, so that gradients read every row.
+        thinned: the correction from a few rows, or None if a pass is cheaper or none is proved.
+        costs: roughly the nanoseconds of a gradient and of a correction.
+    """
+
+    potential: Potential
+    preconditioner: Chart
+    mover: Mover
+    loss: Hoisted
+    rows: Expanded
+    guide: Surrogate | None
+    thinned: Thinned | None
+    costs: Any
+
+    @property
+    def exact_count(self) -> int:
+        """How many rows a pass reads."""
+        return len(self.rows.value)
+
+    def estimate(self, position: jax.Array, drawn: None) -> jax.Array:
+        """The gradient that guides a move. It need not be U's."""
+
+        def parts(whitened: jax.Array) -> tuple[jax.Array, jax.Array]:
+            free, volume = self.preconditioner.placed(whitened)
+            return self.potential.prior(free) - volume.sum(), self.mover(free)
+
+        def total(move: jax.Array) -> jax.Array:
+            return self.rows.rises(self.loss, matrices.times(self.rows.design, move)).sum()
+
+        (value, move), pull = jax.vjp(parts, position)
+        return pull((jnp.ones_like(value), (self.guide or jax.grad(total))(move)))[0]
+
+
+def _numbers(tree: Any) -> int:
+    return sum(np.size(leaf) for leaf in jax.tree.leaves(tree))
+
+
+def expansion(posterior: Posterior, rows: Likelihood, fit: Fit, thin: bool = False) -> Expansion:
+    """The expansion about a fit. With `thin`, rows are thinned wherever bounds allow it."""
+    at, moves = jax.device_get(prefix_with_moves(rows.prefix, fit.anchor, fit.steps))
+    predictors = rows.predictors(at).astype(at.dtype)
+    mover, design, moves = matrices.whitened(rows.prefix, at, rows.design, moves.astype(float))
+    rows = dataclasses.replace(rows, design=design)
+    # An array of no size would keep the loop from being compiled as one kernel.
+    design = design if len(design.columns) else design._replace(columns=None, dense=None)
+    every = Expanded(design, rows.data, predictors, rows.values(predictors))
+    whole = len(predictors) * cells.row_cost(predictors.shape[1] * design.width)
+    found, misfit = surrogate(rows, predictors, moves)
+    guide, few, step, cost = None, None, 3 * whole, whole
+    if misfit < _MISFIT:
+        guide, step = found, 5000 + _numbers((fit.chart, mover.pick, mover.root, found)) / 4
+        few, cost = cells.thinned(rows, every, moves, np.inf if thin else whole / 2) or (
+            None,
+            whole,
+        )
+    costs = np.array([step, step + cost], at.dtype)
+    potential = posterior.potential._replace(row=None)
+    return Expansion(potential, fit.chart, mover, rows.loss, every, guide, few, costs)

@@ -1,0 +1,132 @@
+"""Find a multilevel posterior's bulk, which its mode may miss, and a chart of it.
+
+In a chart's coordinates the effects' widths do not depend on the hyperparameters. So the mode
+there is that of Laplace's approximation to their marginal. The chart and its mode are found in
+turn. None of this bears on exactness.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pdjax.geometry.descent import Point, lbfgs
+from pdjax.surrogate import frame, probing
+from pdjax.surrogate.chart import Centring, Chart
+from pdjax.surrogate.likelihood import Likelihood
+from pdjax.surrogate.probing import BATCH, Local, signs
+from pdjax.targets.posterior import Posterior
+
+REACH = 3**0.5  # in sds: a difference over this matches a Gaussian mean up to the fourth order
+_ROUNDS, _STEPS = 20, 30
+_SAMPLES = 64
+_FAR = 1e3  # in sds
+
+
+class Fit(NamedTuple):
+    """A chart, the position at its middle, and steps from there that are typical to first order."""
+
+    chart: Chart
+    anchor: np.ndarray
+    steps: np.ndarray
+
+
+def _product(
+    local: Local, linear: np.ndarray, gradient: np.ndarray, hessian: Any, steps: np.ndarray
+) -> np.ndarray:
+    """Products with the Hessian in y, given the rows' gradient and Hessian in φ."""
+    zero = np.zeros(len(linear))
+    through_rows = local.pulled(zero, local.pushed(steps) @ hessian)[1]
+    share = 0.1 / np.maximum(abs(steps * ~linear).max(axis=1, keepdims=True), 0.1)
+    ahead, behind = (sum(local.pulled(s * share * steps, gradient)) for s in (1, -1))
+    return through_rows + np.nan_to_num((ahead - behind) / (2 * share), posinf=0, neginf=0)
+
+
+def _objective(
+    local: Local, rows: Likelihood, chart: Chart, leash: Any, whitened: np.ndarray
+) -> tuple[float, np.ndarray]:
+    """The potential in a chart, plus Σ leash·y²/2."""
+    offset = chart.offset(chart.inner.to_free(whitened))
+    prior, prefix = local.height(offset)
+    if not np.isfinite(prior + prefix.sum()):
+        return np.inf, whitened
+    value, gradient = rows.value_and_gradient(prefix)
+    slope = sum(local.pulled(offset, gradient))[0] + leash * offset
+    return prior + value + leash * offset @ offset / 2, chart.pull(slope)
+
+
+def _scales(centring: Centring) -> Any:
+    """1 for each hyperparameter that changes a width, and else 0."""
+    return 0 if centring.pick is None else centring.influence[:2].any(axis=(0, 2)) @ centring.pick
+
+
+def _has_flat_line(objective: Any, chart: Chart, middle: Point, start: np.ndarray) -> bool:
+    """Whether the density fails to fall along the way here, or where the bulk is widest."""
+    size = len(start)
+    linear = chart.linear()
+    widest = np.argsort(-linear.deviations())[:4, None] == np.arange(size)
+    lines = [chart.inner.to_whitened(0 * start) - chart.to_whitened(start)]
+    if chart.spread is None:
+        relative = chart.scale / chart.inner.deviations()[:, None]
+        lines += [*chart.inner.to_whitened(widest), *np.linalg.svd(relative)[2][:4]]
+    else:
+        lines += [
+            *widest,
+            *([] if chart.axes is None else chart.axes[np.argsort(-chart.stretch)[:4]]),
+        ]
+    steps = (_FAR * line / np.linalg.norm(line) for line in np.array(lines, float))
+    return any(
+        objective(middle.position + sign * step)[0] < middle.value + 4
+        for step in steps
+        for sign in (1, -1)
+    )
+
+
+@np.errstate(all="ignore")
+def fit(posterior: Posterior, rows: Likelihood, start: np.ndarray) -> Fit | None:
+    """The bulk that is reached from a start, or None if there seems to be none."""
+    dtype, size, design = posterior.layout.dtype, posterior.layout.size, rows.design
+    zero, free, spread = np.zeros(size), start, np.full(size, 0.1)
+    noise = np.random.default_rng(0).standard_normal((_SAMPLES, size))
+    linear = hypers = None
+    reach, settled, gain = np.full(rows.offset.shape, 0.3), False, np.inf
+    for number in range(_ROUNDS):
+        plain = Local(posterior.potential, rows.prefix, Centring(free.astype(dtype)))
+        if linear is None:
+            used = design._replace(dense=design.dense != 0, value=design.value != 0)
+            linear = probing.effects(plain, used.transposed(reach, rows.size) > 0)
+        predictors = rows.predictors(plain.height(zero)[1])
+        gradient = design.transposed(rows.slopes(predictors), rows.size)
+        hessian = design.gram(rows.curvatures(predictors, reach), rows.size)
+        if not (np.isfinite(gradient).all() and np.isfinite(hessian.data).all()):
+            return None
+        found = probing.centring(plain, linear, spread, hessian.diagonal(), hypers)
+        centring, hypers, precision = found
+        local = Local(posterior.potential, rows.prefix, centring)
+        product = functools.partial(_product, local, linear, gradient, hessian)
+        before, spread = spread, np.where(linear, precision**-0.5, spread)
+        for _ in range(2 * (not linear.all())):
+            images = product(signs(2 * BATCH, size) * ~linear * spread) * spread
+            spread = np.where(linear, spread, spread / np.mean(images**2, axis=0) ** 0.25)
+        spread = np.where(np.isfinite(spread) & (spread > 0), spread, 10 * before)
+        try:
+            chart = frame.whitened(centring, product, spread)
+        except np.linalg.LinAlgError:
+            return None
+        objective = functools.partial(_objective, local, rows, chart, 0.0)
+        first = Point(zero, *objective(zero))
+        if not first.finite:
+            return None
+        # A centring holds only near the effects' conditional mode, so till then scales are held.
+        leash = min(gain, first.gradient @ first.gradient / 2) * _scales(centring)
+        best = lbfgs(functools.partial(_objective, local, rows, chart, leash), first, dtype, _STEPS)
+        chart = chart.replace(inner=chart.inner._replace(centre=chart.inner.to_free(best.position)))
+        free, steps = chart.to_free(zero), chart.tangents(noise)
+        reach = REACH * design.deviations(plain.pushed(steps[:BATCH]))
+        gain = first.value - best.value
+        settled = gain < (1 + 1e-4 * size) * (1 if number < _ROUNDS - 1 else 10)
+        if settled and abs(np.log(spread / before)).max() < 0.5:
+            break
+    if not settled or not np.isfinite(steps).all() or _has_flat_line(objective, chart, best, start):
+        return None
+    return Fit(chart.rounded(dtype), free.astype(dtype), steps.astype(dtype))

@@ -1,0 +1,123 @@
+"""A stand-in for the gradient of the rows' potential in δ, which reads no row.
+
+It is g + Hδ + Σₘ Bₘ·skewₘ(Bₘ·δ). Each row belongs to the group, or sparse column, m that moves it
+most, and Bₘ·δ is the mean move of that group's rows. skewₘ is what the quadratic misses when they
+all move by so much, from a table. A Metropolis step is exact whatever gradient guides it.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import sparse
+
+from pdjax.core.compiling import quick_jit
+from pdjax.core.parts import Part
+from pdjax.surrogate.design import Design
+from pdjax.surrogate.fit import REACH
+from pdjax.surrogate.likelihood import Likelihood
+from pdjax.surrogate.matrices import Matrix, look_up
+
+# The knots lie at t = 3·sd·u/(1 − |u|), for u from −14/17 to 14/17.
+_UNIT, _PARTS, _SIDE = 3.0, 17, 14
+_PAIRS = 8
+
+
+class Skews(Part):
+    """Piecewise linear functions of the groups' mean moves.
+
+    Attributes:
+        means, back: B over each group's unit, and its transpose.
+        level, slope: of each group's pieces, flat.
+    """
+
+    means: Matrix
+    back: Matrix
+    level: Any
+    slope: Any
+
+    def __call__(self, move: jax.Array) -> jax.Array:
+        mean = self.means @ move
+        piece = jnp.floor(_PARTS * mean / (1 + jnp.abs(mean))).astype(jnp.int32)
+        at = jnp.clip(piece, -_SIDE, _SIDE - 1) + _SIDE * (1 + 2 * jnp.arange(len(mean)))
+        return self.back @ (look_up(self.level, at) + look_up(self.slope, at) * mean)
+
+
+class Surrogate(Part):
+    """From δ to the gradient."""
+
+    linear: Any
+    quadratic: Matrix
+    skews: Skews | None
+
+    def __call__(self, move: jax.Array) -> jax.Array:
+        found = self.linear + self.quadratic @ move
+        return found if self.skews is None else found + self.skews(move)
+
+
+def _owners(design: Design, curvatures: np.ndarray, size: int) -> Design:
+    """The design of each row's own group alone: the one of whose information it holds most."""
+    weight = np.einsum("nks,nk->ns", design.value**2, abs(np.einsum("nkk->nk", curvatures)))
+    totals = np.bincount(design.index.ravel(), weight.ravel(), size)
+    # By the column's values and not the row's curvature, which may be 0.
+    slot = np.argmax((design.value**2).sum(axis=1) / (totals + 1e-30)[design.index], axis=1)
+    rows = np.arange(len(slot))
+    own = design.index[rows, slot, None], design.value[rows, :, slot, None]
+    return Design(design.columns[:0], design.dense[..., :0], *own)
+
+
+def _skews(
+    rows: Likelihood, predictors: np.ndarray, curvatures: np.ndarray, moves: np.ndarray
+) -> Skews | None:
+    owners, dtype = _owners(rows.design, curvatures, rows.size), rows.offset.dtype
+    sums = rows.design.gram(curvatures, rows.size, owners)
+    along, owner = owners.value[..., 0], owners.index[:, 0]
+    each = np.einsum("nk,nkl,nl->n", along, curvatures, along)
+    total = np.bincount(owner, each, rows.size)
+    # Where the rows' curvatures cancel, their mean move is not defined.
+    groups = np.flatnonzero(total > 0.3 * np.bincount(owner, abs(each), rows.size))
+    means = sparse.diags_array(1 / total[groups]) @ sums[groups]
+    unit = _UNIT * np.sqrt(np.mean((means @ moves.T) ** 2, axis=1))
+    groups, means, unit = groups[unit > 0], means[unit > 0], unit[unit > 0]
+    if not len(groups):
+        return None
+    knots = (side := np.arange(-_SIDE, _SIDE + 1)) / (_PARTS - abs(side))
+    step = along * np.bincount(groups, unit, rows.size)[owner, None]
+    pulls = ((rows.slopes(predictors + knot * step) * step).sum(axis=1) for knot in knots)
+    table = np.stack([np.bincount(owner, pull, rows.size)[groups] for pull in pulls], axis=1)
+    table -= table[:, _SIDE, None] + np.outer(total[groups] * unit**2, knots)
+    # Beyond the support, and where it would overflow, the quadratic alone is left.
+    table = np.where(abs(table) < 1e15, table, 0)
+    slope = np.diff(table, axis=1) / np.diff(knots)
+    level, means = table[:, :-1] - slope * knots[:-1], sparse.diags_array(1 / unit) @ means
+    found = Matrix.of(means, dtype), Matrix.of(means.T, dtype)
+    return Skews(*found, level.ravel().astype(dtype), slope.ravel().astype(dtype))
+
+
+@quick_jit
+def _at(surrogate: Surrogate, moves: jax.Array) -> jax.Array:
+    return jax.lax.map(surrogate, moves)
+
+
+@np.errstate(all="ignore")
+def surrogate(
+    rows: Likelihood, predictors: np.ndarray, moves: np.ndarray
+) -> tuple[Surrogate, float]:
+    """The surrogate about some predictors, and the sd of the error in its potential.
+
+    `moves` are typical values of δ, of shape (count, p).
+    """
+    design, dtype = rows.design, rows.offset.dtype
+    curvatures = rows.curvatures(predictors, REACH * design.deviations(moves[: 2 * _PAIRS]))
+    curvatures = np.nan_to_num(curvatures, posinf=0, neginf=0)
+    skews = _skews(rows, predictors, curvatures, moves)
+    quadratic = Matrix.of(design.gram(curvatures, rows.size), dtype)
+    found = Surrogate(np.zeros(rows.size, dtype), quadratic, skews)
+    tried = np.concatenate([moves[-_PAIRS:], -moves[-_PAIRS:]])
+    slopes = (rows.slopes(predictors + design.times(move)) for move in tried)
+    errors = np.array([design.transposed(slope, rows.size) for slope in slopes])
+    errors -= _at(found, tried.astype(dtype))
+    # An error of the third order is a third of its slope along the move.
+    misfit = np.std(np.sum((errors - errors.mean(axis=0)) * tried, axis=1)) / 3
+    return found.replace(linear=errors.mean(axis=0).astype(dtype)), float(misfit)
