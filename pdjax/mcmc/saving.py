@@ -38,7 +38,7 @@ _CLOCKS = {
     "steps_since_draw": "steps",
     "status": "status",
 }
-_CENTRING, _FRAME = ("centre", "pick", "influence", "shares", "pull"), ("spread", "axes", "stretch")
+_CENTRING, _FRAME = ("centre", "pick", "influence", "shares", "pull", "depth"), ("spread", "axes", "stretch")
 _SETTINGS = "whiten", "centre", "refresh_rate", "spacing", "warmup", "max_steps", "keep_path"
 
 
@@ -150,7 +150,7 @@ def pack_chains(settings: Settings, plan: Plan, chains: Chains) -> dict[str, Any
         adjusted |= {"reason": plan.reason, "blocker": plan.blocker}  # type: ignore[dict-item]
     return {
         "adjusted": adjusted,
-        "surrogate": plan.fit and _pack_fit(plan.fit._replace(chart=sampler.preconditioner)),
+        "surrogate": plan.fit and _pack_fit(plan.fit._replace(chart=plan.bulk)),
         "settings": _pack_settings(settings),
         "dynamics": _pack_dynamics(sampler.dynamics, (position[0], velocity[0])),
         "frame": {"centre": geometry.preconditioner.centre, "scale": geometry.preconditioner.scale},

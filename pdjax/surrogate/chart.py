@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pdjax.core.parts import Part
+from pdjax.core.parts import Part, static
 from pdjax.geometry.preconditioner import Preconditioner
 
 
@@ -20,7 +20,8 @@ class Centring(Part):
         x = x̂ + ρy + ρ²[a(1 − S)μΔh − γ(a − b) − Sx̂b(b − 1)],
 
     where the last term follows the conditional mean. So large groups are centred and small ones
-    are not. Hyperparameters are left as they are, and the Jacobian is ∏ρ.
+    are not. A hyperparameter is left as it is, unless it is itself an effect of a higher level.
+    No effect depends on itself, so the Jacobian is ∏ρ.
 
     Attributes:
         centre: x̂, of shape (d,).
@@ -28,6 +29,7 @@ class Centring(Part):
         influence: α, β and μ, shape (3, N, d).
         shares: 1 − S and S, shape (2, d).
         pull: γ, the prior's gradient at x̂ over the precision.
+        depth: the number of levels.
     """
 
     centre: Any
@@ -35,6 +37,7 @@ class Centring(Part):
     influence: Any = None
     shares: Any = None
     pull: Any = None
+    depth: int = static(default=1)
 
     def _law(self, offset: Any, xp: Any) -> tuple[Any, Any]:
         """The move of the conditional mean, and ρ."""
@@ -49,8 +52,11 @@ class Centring(Part):
         """x − x̂, and each coordinate's part of the log of the Jacobian."""
         if self.pick is None:
             return offset, xp.zeros(1, offset.dtype)
-        mean, width = self._law(offset, xp)
-        return mean + width * offset, xp.log(width)
+        moved = offset
+        for _ in range(self.depth):  # each turn settles one more level, from the top
+            mean, width = self._law(moved, xp)
+            moved = mean + width * offset
+        return moved, xp.log(width)
 
     def offset(self, free: np.ndarray) -> np.ndarray:
         """The y of positions with any leading axes."""

@@ -51,7 +51,7 @@ def _objective(
     if not np.isfinite(prior + prefix.sum()):
         return np.inf, whitened
     value, gradient = rows.value_and_gradient(prefix)
-    slope = sum(local.pulled(offset, gradient))[0] + leash * offset
+    slope = np.add(*local.pulled(offset, gradient))[0] + leash * offset
     return prior + value + leash * offset @ offset / 2, chart.pull(slope)
 
 
@@ -88,20 +88,20 @@ def fit(posterior: Posterior, rows: Likelihood, start: np.ndarray) -> Fit | None
     dtype, size, design = posterior.layout.dtype, posterior.layout.size, rows.design
     zero, free, spread = np.zeros(size), start, np.full(size, 0.1)
     noise = np.random.default_rng(0).standard_normal((_SAMPLES, size))
-    linear = hypers = None
+    roles, hypers = None, list[np.ndarray]()
     reach, settled, gain = np.full(rows.offset.shape, 0.3), False, np.inf
     for number in range(_ROUNDS):
         plain = Local(posterior.potential, rows.prefix, Centring(free.astype(dtype)))
-        if linear is None:
+        if roles is None:
             used = design._replace(dense=design.dense != 0, value=design.value != 0)
-            linear = probing.effects(plain, used.transposed(reach, rows.size) > 0)
+            roles = probing.roles(plain, used.transposed(reach, rows.size) > 0)
+            linear = roles.levels[0]
         predictors = rows.predictors(plain.height(zero)[1])
         gradient = design.transposed(rows.slopes(predictors), rows.size)
         hessian = design.gram(rows.curvatures(predictors, reach), rows.size)
         if not (np.isfinite(gradient).all() and np.isfinite(hessian.data).all()):
             return None
-        found = probing.centring(plain, linear, spread, hessian.diagonal(), hypers)
-        centring, hypers, precision = found
+        centring, precision = probing.centring(plain, roles, spread, hessian.diagonal(), hypers)
         local = Local(posterior.potential, rows.prefix, centring)
         product = functools.partial(_product, local, linear, gradient, hessian)
         before, spread = spread, np.where(linear, precision**-0.5, spread)

@@ -90,11 +90,11 @@ class Likelihood:
         found = np.full((count, size, size), np.nan, self.offset.dtype)
         for axis, unit in enumerate(np.eye(size)):
             for share in 1, 0.1, 0.01:
-                if not (missing := ~np.isfinite(found[:, axis]).all(axis=1)).any():
+                if not (missing := ~np.isfinite(found[:, axis]).all(1, keepdims=True)).any():
                     break
                 step = np.maximum(share * reach[:, axis], least[:, axis] + 1e-30)[:, None]
                 ahead, behind = (self.slopes(predictors + s * step * unit) for s in (1, -1))
-                np.copyto(found[:, axis], (ahead - behind) / (2 * step), where=missing[:, None])
+                np.copyto(found[:, axis], (ahead - behind) / (2 * step), where=missing)
         return (found + found.transpose(0, 2, 1)) / 2
 
     def agrees(self, posterior: Posterior, free: np.ndarray) -> bool:
@@ -121,7 +121,8 @@ def likelihood(posterior: Posterior, parts: Split) -> Likelihood | None:
     assert rows is not None
     entries = jax.jit(jax.vmap(parts.entries))
     some = np.sort(np.random.default_rng(0).integers(rows.count, size=rows.chunk_size))
-    columns = designs.dense_columns(*jax.device_get(entries(rows.take(some))[:2]), size)
+    index, value, _ = jax.device_get(entries(rows.take(some)))
+    columns = designs.dense_columns(index, value, size)
     room = min(checks.memory_limit(), devices.memory_limit()) / (_COPIES * rows.dtype.itemsize)
     found, offsets = [], []
     for index, value, offset in rows.map(lambda chunk: entries(chunk.rows)):

@@ -101,7 +101,8 @@ def whitened(
     if not len(columns):
         return Mover(prefix, at), design, moves
     flat = (design.dense[span].reshape(-1, len(columns)).astype(float) for span in design.spans())
-    root = square_root(sum(part.T @ part for part in flat) / len(design.dense)).astype(dtype)
+    gram = sum((part.T @ part for part in flat), np.zeros((len(columns),) * 2))
+    root = square_root(gram / len(design.dense)).astype(dtype)
     inverse, dense = np.linalg.inv(root.astype(float)), np.empty_like(design.dense)
     for span in design.spans():
         dense[span] = np.tensordot(design.dense[span], inverse, 1)

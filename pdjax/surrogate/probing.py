@@ -6,7 +6,7 @@ All of it is measured from gradients, so any spelling will do, and none of it be
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from pdjax.targets.posterior import Potential, sum_in_parts
 from pdjax.tracing.hoist import Hoisted
 
 BATCH = 8
-_STEP = 0.25  # of a hyperparameter
+_STEP, _WIDENED = 0.25, 5.0  # moves of a hyperparameter
 _MOST_INFLUENCES = 2**20  # hyperparameters times parameters
 _MOST_CANDIDATES = 2**24
 _FEW = 256  # coordinates, which are tested one by one
@@ -94,33 +94,58 @@ def signs(count: int, size: int, seed: int = 0) -> np.ndarray:
     return np.random.default_rng(seed).choice([-1.0, 1.0], (count, size))
 
 
-def effects(plain: Local, used: np.ndarray) -> np.ndarray:
-    """Which coordinates the `used` entries of the prefix depend on, and only linearly.
+def _passing(unsure: np.ndarray, test: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """Which coordinates pass a test of masks, alone or among others that move with them."""
+    rng, size = np.random.default_rng(0), len(unsure)
+    found = np.zeros(size, bool)
+    for share in [0.5, 0.3, 0.15] * 10:
+        few = unsure.sum() <= _FEW
+        some = _one_hot(np.flatnonzero(unsure), size) if few else rng.random((BATCH, size)) < share
+        found |= (some & unsure & test(some & unsure)).any(axis=0)
+        unsure = unsure & ~found
+        if few:
+            break
+    return found
 
-    Such a coordinate's derivative stays as it is when it moves, with any others like it.
+
+class Roles(NamedTuple):
+    """Masks of the coordinates. The first of the `levels` holds those that the rows read linearly.
+
+    Each later level holds the means of the one before, as a centred nested model has them.
+    `gaussian` marks all that no row reads and in which the prior is Gaussian.
     """
+
+    levels: list[np.ndarray]
+    gaussian: np.ndarray
+
+
+def roles(plain: Local, used: np.ndarray) -> Roles:
+    """The roles of the coordinates, given which entries of the prefix are `used`."""
     rng, size = np.random.default_rng(0), len(plain.centring.centre)
     base, weights = rng.uniform(0.1, 0.4, size), used * rng.uniform(1, 2, len(used))
-    slope = plain.pulled(base, weights)[1][0]
-    found, unsure = np.zeros(size, bool), slope != 0
+    (pull,), (slope,) = plain.pulled(base, weights)
 
     def steady(moved: np.ndarray) -> np.ndarray:
-        there = plain.pulled(base + moved / 2, weights)[1]
-        return (moved & (abs(there - slope) <= 1e-5 * abs(slope))).any(axis=0)
+        return abs(plain.pulled(base + moved / 2, weights)[1] - slope) <= 1e-5 * abs(slope)
 
-    for share in [0.5, 0.3, 0.15] * 10:
-        if unsure.sum() <= _FEW:
-            return found | steady(_one_hot(np.flatnonzero(unsure), size))
-        found |= steady(unsure & (rng.random((BATCH, size)) < share))
-        unsure &= ~found
-    return found
+    def straight(moved: np.ndarray) -> np.ndarray:
+        ahead, behind = (plain.pulled(base + sign * moved, weights)[0] for sign in (1, -1))
+        return abs(ahead + behind - 2 * pull) < 1e-3 * abs(ahead - behind)
+
+    levels, gaussian = [_passing(slope != 0, steady)], _passing(slope == 0, straight)
+    while True:
+        there = plain.pulled(base + levels[-1] * rng.uniform(1, 2, size), weights)[0][0]
+        above = gaussian & ~np.any(levels, axis=0) & (abs(there - pull) > 1e-4 * abs(pull))
+        if not above.any():
+            return Roles(levels, gaussian)
+        levels.append(above)
 
 
 def _one_hot(places: np.ndarray, size: int) -> np.ndarray:
     return (places if len(places) else np.array([-1]))[:, None] == np.arange(size)
 
 
-def _precisions(plain: Local, offset: np.ndarray, steps: np.ndarray, roots: np.ndarray) -> Any:
+def _precisions(plain: Local, steps: np.ndarray, roots: np.ndarray, offset: np.ndarray) -> Any:
     """For each coordinate: the prior's precision and gradient, and the rows' precision."""
     ahead, data = plain.pulled(offset + steps, roots)
     behind = plain.pulled(offset - steps, roots)[0]
@@ -128,45 +153,63 @@ def _precisions(plain: Local, offset: np.ndarray, steps: np.ndarray, roots: np.n
     return prior, (ahead + behind).mean(axis=0) / 2, np.mean(data**2, axis=0)
 
 
+def _influence(probe: Callable[..., Any], base: np.ndarray, moving: Any, place: int) -> np.ndarray:
+    """α, β and μ of one hyperparameter, shape (3, d)."""
+    step = _STEP * (np.arange(len(base)) == place)
+    ends = (probe(base + sign * step) for sign in (1, -1))
+    up, down = (np.stack([np.log(p), np.log(d) / 2, -g / p]) for p, g, d in ends)
+    found = np.nan_to_num((up - down) / (2 * _STEP), posinf=0, neginf=0)
+    return np.where(moving & (abs(found) > 0.01), found, 0)
+
+
+def _hypers(influence: Callable[[int], np.ndarray], free: np.ndarray, gaussian: Any) -> np.ndarray:
+    """The places, among the `free` ones, of the scales that reach furthest and then of shifts."""
+    size = len(free)
+    places = np.concatenate([np.flatnonzero(free & ~gaussian), np.flatnonzero(free & gaussian)])
+    places = places[: _MOST_CANDIDATES // size // BATCH]
+    counts = np.reshape([np.count_nonzero(influence(k), axis=1) for k in places], (-1, 3))
+    order = np.argsort(-counts[:, :2].sum(axis=1), kind="stable")
+    return places[order[counts[order].any(axis=1)]][: max(_MOST_INFLUENCES // size, 8)]
+
+
 def centring(
-    plain: Local, linear: np.ndarray, spread: np.ndarray, diagonal: np.ndarray, hypers: Any
-) -> tuple[Centring, np.ndarray, np.ndarray]:
-    """The centring at a point, the hyperparameters' places, and each effect's precision.
+    plain: Local, found: Roles, spread: np.ndarray, diagonal: np.ndarray, hypers: list[np.ndarray]
+) -> tuple[Centring, np.ndarray]:
+    """The centring at a point, and the precision of each effect that the rows read.
 
     Args:
-        linear: the mask of `effects`.
         spread: a guess at each coordinate's conditional sd.
         diagonal: that of the rows' Hessian in φ.
-        hypers: the places found before, or None to search.
+        hypers: each level's hyperparameters. If it is empty, they are searched for and put in it.
     """
-    centre, size = plain.centring.centre, len(linear)
-    steps = signs(BATCH, size) * linear * spread
+    centre, size = plain.centring.centre, len(spread)
     roots = signs(BATCH, len(diagonal), 1) * np.sqrt(abs(diagonal))
-    prior, pull, data = _precisions(plain, np.zeros(size), steps, roots)
-    # A flat prior has nothing to follow.
-    moving = linear & (prior > 0) & np.isfinite(prior + pull + data)
-
-    def influence(place: int) -> np.ndarray:
-        step = _STEP * (np.arange(size) == place)
-        ends = (_precisions(plain, sign * step, steps, roots) for sign in (1, -1))
-        up, down = (np.stack([np.log(p), np.log(d) / 2, -g / p]) for p, g, d in ends)
-        found = np.nan_to_num((up - down) / (2 * _STEP), posinf=0, neginf=0)
-        return np.where(moving & (abs(found) > 0.01), found, 0)
-
-    if hypers is None:
-        candidates = np.flatnonzero(~linear)[: _MOST_CANDIDATES // size // BATCH]
-        reach = np.array([np.count_nonzero(influence(place)[:2]) for place in candidates])
-        shifts = [place for place in candidates[reach == 0] if influence(place).any()]
-        scales = candidates[np.argsort(-reach, kind="stable")[: np.count_nonzero(reach)]]
-        hypers = np.array([*scales, *shifts], int)[: max(_MOST_INFLUENCES // size, 8)]
-    if not len(hypers):
-        return Centring(centre), hypers, prior + data
-    total = np.where(moving, prior + data, 1)
-    found = Centring(
-        centre,
-        _one_hot(hypers, size),
-        np.stack([influence(place) for place in hypers], axis=1),
-        np.stack([np.where(moving, prior / total, 1), np.where(moving, data / total, 0)]),
-        np.where(moving, pull / total, 0),
-    )
-    return jax.tree.map(lambda leaf: leaf.astype(centre.dtype), found), hypers, prior + data
+    base, free, share, depth = np.zeros(size), np.ones(size, bool), 1.0, 0
+    shares, pulls, influences = np.outer([1.0, 0.0], free), np.zeros(size), dict[int, Any]()
+    for number, level in enumerate(found.levels):
+        steps = signs(BATCH, size) * level * spread
+        probe = functools.partial(_precisions, plain, steps, roots)
+        (prior, pull, data), free = probe(base), free & ~level
+        if number:
+            # At `base` the level below is too wide to count, so its precision is what is missing.
+            data = share * np.maximum(probe(0 * base)[0] - prior, 0)
+        else:
+            precision = prior + data
+        # A flat prior has nothing to follow.
+        moving = level & (prior > 0) & np.isfinite(prior + pull + data)
+        influence = functools.cache(functools.partial(_influence, probe, base, moving))
+        if number == len(hypers):
+            hypers.append(_hypers(influence, free & (base == 0), found.gaussian))
+        if not len(hypers[number]) or not moving.any():
+            break
+        shares[:, moving] = (np.stack([prior, data]) / (prior + data))[:, moving]
+        pulls[moving], share = (pull / (prior + data))[moving], shares[1, moving].mean()
+        base, depth = base.copy(), depth + 1
+        for place in hypers[number]:
+            influences[place] = influences.get(place, 0) + influence(place)
+            base[place] = -_WIDENED * np.sign(influence(place)[0].sum())
+    if not depth:
+        return Centring(centre), precision
+    parts = _one_hot(np.array([*influences]), size), np.stack([*influences.values()], axis=1)
+    arrays = (np.asarray(part, centre.dtype) for part in (*parts, shares, pulls))
+    return Centring(centre, *arrays).replace(depth=depth), precision

@@ -166,6 +166,8 @@ def split(posterior: Posterior) -> Split | None:
         return _evaluated([output], given)[0]
 
     kept = [jax.tree.leaves(example)[k] for k in read]
+    # A form that is tested for being finite is compared only to find the sign of an infinity.
+    bent = (of_row & pieces.keys()) - {x.inputs[0] for x in nodes if x.op == "is_finite"}
     return Split(
         hoist(prefix, start),
         infinite,
@@ -173,5 +175,5 @@ def split(posterior: Posterior) -> Split | None:
         hoist(loss, np.zeros(ends[-1], start.dtype), kept),
         read,
         any(x.op in forms.LOOK_UPS and x.varies and x in of_row for x in _needed(cut, [free])),
-        any(x.op in _KINKS and of_row & {*x.inputs} & pieces.keys() for x in nodes),
+        any(x.op in _KINKS and not bent.isdisjoint(x.inputs) for x in nodes),
     )

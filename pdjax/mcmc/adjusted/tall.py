@@ -38,7 +38,7 @@ def first_choice(posterior: Posterior, parts: Split) -> str | None:
 
 
 def _rows(posterior: Posterior, parts: Split | None) -> Likelihood | None:
-    return parts and likelihood(posterior, parts)
+    return None if parts is None else likelihood(posterior, parts)
 
 
 def _plan(
@@ -47,10 +47,11 @@ def _plan(
     found: Fit,
     bulk: Geometry,
     settings: Settings,
-    *why: Any,
+    reason: str | None = None,
+    blocker: str | None = None,
 ) -> Plan:
     made = jax.device_put(expansion(posterior, rows, found, settings.estimator == "surrogate"))
-    plan = adjusted_plan(posterior, bulk, settings, *why, expansion=made)
+    plan = adjusted_plan(posterior, bulk, settings, reason, blocker, made)
     return with_chart(dataclasses.replace(plan, fit=found), found.chart)
 
 
