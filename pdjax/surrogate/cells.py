@@ -129,23 +129,28 @@ def thinned(
         return None
     terms = [every.predictors, every.value, slope, curvature]
     weight = third * reach**3 / 6 + _rounding(rows, terms, moves)
-    light = (weight < _HEAVY) & (cell >= 0)
-    if not light.any() or count >= 2**29:
+    ends = [rows.map(_remainders, design.times(move), *terms)[0] for move in moves[: 2 * _PROBES]]
+    noise = np.mean(np.diff(ends, axis=0) ** 2, axis=0) / weight / _MASS
+
+    def choice(limit: float) -> tuple[float, float, float, np.ndarray]:
+        """The cost, κ and the rows drawn, if those whose wᵢ is under a limit are the light ones."""
+        light = (weight < limit) & (cell >= 0)
+        excess = max(0.6, noise[light].sum() / _NOISE)
+        drawn = (excess + 0.5) * _MASS * weight[light].sum()
+        cost = np.count_nonzero(np.bincount(cell[light])) * width**2
+        cost += np.sum(~light) * row_cost(numbers) + drawn * row_cost(numbers, True)
+        return cost if light.any() else np.inf, excess, drawn, light
+
+    # Where thinning is asked for, it is used for every row that it can serve.
+    limits = _HEAVY * 0.5 ** np.arange(10 if budget < np.inf else 1)
+    cost, excess, drawn, light = min(map(choice, limits), key=lambda found: found[0])
+    if not cost < budget or count >= 2**29:
         return None
     kept, cell = np.unique(cell[light], return_inverse=True)
     weight[light], totals, first, counts, slots = _table(cell, weight[light], len(kept))
-
-    ends = [rows.map(_remainders, design.times(move), *terms)[0] for move in moves[: 2 * _PROBES]]
-    spread = np.sum(np.mean(np.diff(ends, axis=0) ** 2, axis=0)[light] / weight[light]) / _MASS
-    excess = max(0.6, spread / _NOISE)
-    drawn = (excess + 0.5) * _MASS * totals.sum()
-    cost = len(kept) * width**2 + np.sum(~light) * row_cost(numbers)
-    if not (cost := cost + drawn * row_cost(numbers, True)) < budget:
-        return None
-
     linear = design.transposed(np.where(light[:, None], slope, 0), rows.size)
     quadratic = design.gram(np.where(light[:, None, None], curvature, 0), rows.size)
-    batch = max(min(drawn / 2, 512), 4 * drawn / MOST_BATCHES, 8)
+    batch = max(min(drawn, 512), 4 * drawn / MOST_BATCHES, 8)
     found = Thinned(
         rows.loss,
         linear.astype(dtype),
