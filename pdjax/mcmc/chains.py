@@ -163,10 +163,32 @@ def _failed(plan: Plan, advanced: Advanced) -> tuple[int, Status, np.ndarray] | 
     return None
 
 
+def _lost_by_surrogate(plan: Plan, advanced: Advanced) -> np.ndarray | None:
+    """A point that matters, at which the model has a value and its expansion has none."""
+    if plan.fit is None or not advanced.counts["not_finite"]:
+        return None
+    loop, to_free = advanced.chains.fetched(), plan.sampler.preconditioner.to_free
+    for met in loop.memory.undefined, loop.memory.outside:
+        for number in np.flatnonzero(np.isfinite(met).all(axis=1))[: _EXAMINED[1]]:
+            here = loop.state[0][number]
+            # A little beyond, since rounding may put a true edge on either side of the point.
+            ends = to_free([here, met[number], met[number] + (met[number] - here) / 100])
+            value, *others = plan.posterior.values(ends)
+            if all(value - 20 - 5 * len(here) ** 0.5 < other < np.inf for other in others):
+                return ends[1]
+    return None
+
+
 def failure(plan: Plan, advanced: Advanced, stage: str) -> SamplingError | None:
     """The error for the first chain that failed, if any did."""
     if (failed := _failed(plan, advanced)) is None:
-        return None
+        if (lost := _lost_by_surrogate(plan, advanced)) is None:
+            return None
+        return SamplingError(
+            f"The rows' linear predictors are not finite at {plan.posterior.layout.describe(lost)}"
+            f", met {stage}, though the log-density is. Keep every value that a row looks up "
+            "finite, or pass estimator='full'."
+        )
     cause = blame.failure(plan.posterior, failed[1], failed[2], plan.geometry.bulk)
     return SamplingError(f"Chain {failed[0]} failed {stage} at {cause}.")
 

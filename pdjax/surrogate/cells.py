@@ -13,7 +13,7 @@ from pdjax.core.compiling import quick_jit
 from pdjax.surrogate.design import Design
 from pdjax.surrogate.likelihood import Likelihood
 from pdjax.surrogate.matrices import Matrix, square_root
-from pdjax.surrogate.thinned import MOST_BATCHES, Cells, Expanded, Thinned
+from pdjax.surrogate.thinned import MOST_BATCHES, MOST_BLUR, Cells, Expanded, Thinned
 from pdjax.tracing.hoist import Hoisted
 
 # These only tune the speed.
@@ -24,7 +24,6 @@ _NOISE = 0.1  # the variance that thinning may add to the log of the ratio
 _PROBES = 4
 
 _SLACK = 1.01  # for rounding in a cell's norm
-_BLUR = 0.02  # the most that rounding may do to the quadratic
 
 
 def row_cost(numbers: float, drawn: bool = False) -> float:
@@ -70,11 +69,6 @@ def _proved(loss: Hoisted, data: Any, predictors: Any, unit: Any, radius: Any) -
 @functools.partial(quick_jit, level=2)
 def _remainders(loss: Hoisted, data: Any, steps: Any, *terms: Any) -> Any:
     return [Expanded(Design(*[None] * 4), data, *terms).rises(loss, steps)]
-
-
-@functools.partial(quick_jit, level=2)
-def _polynomials(thinned: Thinned, moves: jax.Array) -> jax.Array:
-    return jax.lax.map(thinned.polynomial, moves)
 
 
 def _rounding(rows: Likelihood, terms: list[np.ndarray], moves: np.ndarray) -> np.ndarray:
@@ -150,11 +144,16 @@ def thinned(
     weight[light], totals, first, counts, slots = _table(cell, weight[light], len(kept))
     linear = design.transposed(np.where(light[:, None], slope, 0), rows.size)
     quadratic = design.gram(np.where(light[:, None, None], curvature, 0), rows.size)
+    typical = np.sqrt(np.mean(moves**2, axis=0)) + 1e-30
+    blur = np.finfo(dtype).eps * (abs(quadratic) @ typical) / typical
+    if np.mean(moves**2 @ blur > MOST_BLUR) > 0.1:
+        return None
     batch = max(min(drawn, 512), 4 * drawn / MOST_BATCHES, 8)
     found = Thinned(
         rows.loss,
         linear.astype(dtype),
         Matrix.of(quadratic, dtype),
+        blur.astype(dtype),
         None if light.all() else every.take(~light),
         slope,
         curvature,
@@ -171,7 +170,4 @@ def thinned(
         dtype.type(excess),
         2 ** int(np.ceil(np.log2(batch))),
     )
-    tried = moves[: 2 * _PROBES].astype(dtype)
-    exact = np.sum(tried * (linear + tried.astype(float) @ quadratic / 2), axis=1)
-    errors = np.asarray(_polynomials(found, tried), float).sum(axis=1) - exact
-    return (found, cost) if np.std(errors) < _BLUR else None
+    return found, cost

@@ -93,8 +93,7 @@ def fit(posterior: Posterior, rows: Likelihood, start: np.ndarray) -> Fit | None
     for number in range(_ROUNDS):
         plain = Local(posterior.potential, rows.prefix, Centring(free.astype(dtype)))
         if roles is None:
-            used = design._replace(dense=design.dense != 0, value=design.value != 0)
-            roles = probing.roles(plain, used.transposed(reach, rows.size) > 0)
+            roles = probing.roles(plain, rows.used)
             linear = roles.levels[0]
         predictors = rows.predictors(plain.height(zero)[1])
         gradient = design.transposed(rows.slopes(predictors), rows.size)

@@ -17,7 +17,8 @@ import numpy as np
 from pdjax.tracing.graph import Node, is_float
 
 _LARGEST_PIECE = 2**24  # float32 counts no further
-_SMALL = 64  # entries of a piece that may multiply another
+_SMALL = 2**12  # entries of a product of pieces, beyond which one of them must be
+_FEW = 9  # as short as this, like the scales or the root of a covariance
 _MOST_TERMS = 2**14  # in the form of one array of one row
 
 _RESHAPES = {"broadcast_in_dim", "reshape", "squeeze", "transpose"}
@@ -96,7 +97,8 @@ def _product(left: Form, right: Form, shape: tuple[int, ...]) -> Form | None:
     """Of two forms that both vary, only that of a scale and an effect is worth a new piece."""
     if any(left) and any(right):
         sizes = [sum(map(piece_size, form)) for form in (left, right)]
-        if () in left or () in right or min(sizes) > _SMALL or math.prod(sizes) > _LARGEST_PIECE:
+        large = math.prod(sizes) > (_SMALL if min(sizes) > _FEW else _LARGEST_PIECE)
+        if () in left or () in right or large:
             return None
     spread = functools.partial(_spread, shape=shape)
     parts = []
@@ -149,6 +151,8 @@ def of_row(node: Node, operands: list[Any]) -> Any:
     if not is_float(node.dtype) or 0 in node.shape or any(x is None for x in operands):
         return None
     if any(0 in x.shape or (is_float(x.dtype) and x.dtype != node.dtype) for x in node.inputs):
+        return None
+    if (fill := node.params.get("fill_value")) and fill == fill:  # a NaN shows itself
         return None
     found = None
     if node.op in _MOVES or node.op in ("add", "add_any", "sub", "neg"):

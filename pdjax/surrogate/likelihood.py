@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from pdjax.core import checks, devices, pulse
@@ -15,7 +16,7 @@ from pdjax.surrogate.design import Design
 from pdjax.surrogate.split import Split
 from pdjax.targets.posterior import Posterior
 from pdjax.targets.rows import Chunk
-from pdjax.tracing.hoist import Hoisted
+from pdjax.tracing.hoist import Hoisted, hoist
 
 _CHUNK = 2**16
 _COPIES = 4  # of the design, in working precision, that a set-up holds at its peak
@@ -39,14 +40,22 @@ def prefix_with_moves(prefix: Hoisted, free: jax.Array, steps: jax.Array) -> Any
 
 @dataclasses.dataclass(frozen=True)
 class Likelihood:
-    """A `Split` with its rows. `data` holds the columns that ℓ reads."""
+    """A `Split` with its rows. `data` holds the columns that ℓ reads.
+
+    The prefix is 0 outside the entries that are `used`, where a NaN would spoil every sum.
+    """
 
     prefix: Hoisted
     loss: Hoisted
     design: Design
     offset: np.ndarray
     data: list[np.ndarray]
-    size: int
+    used: np.ndarray
+
+    @property
+    def size(self) -> int:
+        """p."""
+        return len(self.used)
 
     def map(self, function: Callable[..., Any], *arrays: np.ndarray) -> list[np.ndarray]:
         """The outputs of `function(loss, data, *arrays)` for all the rows, a chunk at a time."""
@@ -97,6 +106,7 @@ class Likelihood:
                 np.copyto(found[:, axis], (ahead - behind) / (2 * step), where=missing)
         return (found + found.transpose(0, 2, 1)) / 2
 
+    @np.errstate(all="ignore")
     def agrees(self, posterior: Posterior, free: np.ndarray) -> bool:
         """Whether each row's potential at a position is, up to rounding, the model's own."""
         rows = posterior.long_chunks
@@ -139,4 +149,8 @@ def likelihood(posterior: Posterior, parts: Split) -> Likelihood | None:
         offset[signs != 0] = signs[signs != 0] * np.inf
     leaves = jax.tree.leaves(rows.columns)
     data = [rows.cast(leaves[k][:]) for k in parts.read]
-    return Likelihood(parts.prefix, parts.loss, design, offset, data, size)
+    read = design._replace(dense=design.dense != 0, value=design.value != 0)
+    used = (read.transposed(np.ones(offset.shape), size) > 0) & (parts.infinite == 0)
+    start = posterior.layout.start.astype(posterior.layout.dtype)
+    prefix = hoist(lambda free: jnp.where(used, parts.prefix(free), 0), start)
+    return Likelihood(prefix, parts.loss, design, offset, data, used)

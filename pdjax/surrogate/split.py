@@ -27,15 +27,15 @@ class Split:
     """A row's potential in three parts.
 
     Attributes:
-        prefix: from a free position to φ, of shape (p,). Infinite constants are 0 in it.
-        infinite: the signs of those constants, shape (p,).
+        prefix: from a free position to φ, of shape (p,).
+        infinite: the signs of its infinite constants, and else 0.
         entries: from a row to the columns and values of A, each (K, terms), and the offset.
         loss: ℓ, from η and those leaves of a row that are numbered in `read`.
         grouped: whether a row looks up entries of the prefix.
         kinked: whether ℓ has a kink or a jump in one of a row's linear forms.
     """
 
-    prefix: Hoisted
+    prefix: Callable[[jax.Array], jax.Array]
     infinite: np.ndarray
     entries: Callable[[Any], tuple[jax.Array, jax.Array, jax.Array]]
     loss: Hoisted
@@ -136,7 +136,7 @@ def split(posterior: Posterior) -> Split | None:
     used = [*dict.fromkeys(piece for node in cut for piece in pieces[node])]
     starts = dict(zip(used, itertools.accumulate([0, *map(forms.piece_size, used)]), strict=False))
 
-    def whole_prefix(position: jax.Array) -> jax.Array:
+    def prefix(position: jax.Array) -> jax.Array:
         factors = [*dict.fromkeys(node for piece in used for node in piece)]
         values = dict(zip(factors, _evaluated(factors, {free: position}), strict=True))
         parts = []
@@ -147,13 +147,8 @@ def split(posterior: Posterior) -> Split | None:
         return _flat(parts).astype(start.dtype)
 
     # Cut-points are often padded with ±inf, which then belongs to the rows' offsets.
-    at_start = np.asarray(jax.jit(whole_prefix)(start))
+    at_start = np.asarray(jax.jit(prefix)(start))
     infinite = np.where(np.isinf(at_start), np.sign(at_start), 0)
-
-    def prefix(position: jax.Array) -> jax.Array:
-        found = whole_prefix(position)
-        return jnp.where(infinite != 0, 0, found) if infinite.any() else found
-
     later = {x for node in _needed([output], [*cut, *columns]) for x in node.inputs}
     read = tuple(k for k, column in enumerate(columns) if column in later)
     ends = np.cumsum([math.prod(node.shape) for node in cut])
@@ -169,7 +164,7 @@ def split(posterior: Posterior) -> Split | None:
     # A form that is tested for being finite is compared only to find the sign of an infinity.
     bent = (of_row & pieces.keys()) - {x.inputs[0] for x in nodes if x.op == "is_finite"}
     return Split(
-        hoist(prefix, start),
+        prefix,
         infinite,
         lambda row: _entries(forms_of(cut, row), starts),
         hoist(loss, np.zeros(ends[-1], start.dtype), kept),

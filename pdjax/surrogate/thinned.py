@@ -24,6 +24,7 @@ from pdjax.tracing.hoist import Hoisted
 
 MOST_BATCHES = 24  # expected in one move, beyond which a pass is taken
 _GROSS = 2.0  # times a bound: more than rounding can explain
+MOST_BLUR = 0.1
 
 
 class Expanded(NamedTuple):
@@ -91,6 +92,8 @@ class Thinned(Part):
 
     Attributes:
         linear, quadratic: the Taylor terms of all but the heavy rows.
+        blur: rounding spoils the quadratic by under about Σ blur·δ²/2. That matters where effects
+            and an intercept move far together, and past `MOST_BLUR` a pass is taken.
         slope, curvature, weight: every row's Taylor terms, and its wᵢ.
         excess: κ.
     """
@@ -98,6 +101,7 @@ class Thinned(Part):
     loss: Hoisted
     linear: Any
     quadratic: Matrix
+    blur: Any
     heavy: Expanded | None
     slope: Any
     curvature: Any
@@ -111,15 +115,12 @@ class Thinned(Part):
         """How many rows every move reads."""
         return 0 if self.heavy is None else len(self.heavy.value)
 
-    def polynomial(self, move: jax.Array) -> jax.Array:
-        """Terms that add up to the Taylor terms' potential."""
-        return sum_in_parts(move * (self.linear + self.quadratic @ move / 2))
-
     def height(self, move: jax.Array) -> jax.Array:
         """Terms that add up to the rows' potential without the remainders, up to a constant."""
+        polynomial = sum_in_parts(move * (self.linear + self.quadratic @ move / 2))
         if self.heavy is None:
-            return self.polynomial(move)
-        return jnp.concatenate([self.polynomial(move), self.heavy.height(self.loss, move)])
+            return polynomial
+        return jnp.concatenate([polynomial, self.heavy.height(self.loss, move)])
 
     def judge(self, every: Expanded, moves: Any, norms: Any, key: jax.Array, wanted: Any) -> Judged:
         """The remainders' factor in the ratio, if `wanted`, from δ and its norms at both ends."""
@@ -127,8 +128,9 @@ class Thinned(Part):
         every = every._replace(slope=self.slope, curvature=self.curvature)
         mass = here**3 + there**3 + 1
         rates = (self.excess + 0.5) * jnp.cumsum(cells.weight * mass)
-        # Both tests give the same for the reverse move.
+        # These tests give the same for the reverse move.
         applied = (jnp.maximum(here, there) <= cells.radius).all()
+        applied &= jnp.sum(moves**2 * self.blur, axis=1).max() <= MOST_BLUR
         applied &= rates[-1] <= MOST_BATCHES * self.batch
 
         def batch(carry: tuple[jax.Array, Judged]) -> tuple[jax.Array, Judged]:
