@@ -4,7 +4,9 @@ import pathlib
 import warnings
 
 import jax
+import numpy as np
 import pytest
+from arviz_stats.base import array_stats
 
 ROOT = pathlib.Path(__file__).resolve().parents[1]
 
@@ -40,3 +42,30 @@ def shared():
         return json.loads(path.read_text())
 
     return read
+
+
+def _errors(draws, log_density, *axes):
+    """Errors of several moments against quadrature on a grid, in Monte Carlo standard errors."""
+    points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
+    log_weight = log_density(points)
+    weight = np.exp(log_weight - log_weight.max())
+    weight /= weight.sum()
+    mean = weight @ points
+    spread = np.sqrt(weight @ (points - mean) ** 2)
+
+    def features(x):
+        # Bounded functions, so that their standard errors can be believed.
+        z = (x - mean) / spread
+        mixed = np.tanh(z[..., :1] * z[..., -1:])
+        return np.concatenate([z, np.tanh(z), np.minimum(z**2, 9), mixed], axis=-1)
+
+    draws = np.asarray(draws, float)
+    seen = np.moveaxis(features(draws.reshape(*draws.shape[:2], -1)), -1, 0)
+    error = seen.mean(axis=(1, 2)) - weight @ features(points)
+    return np.abs(error) / array_stats.mcse(seen, method="mean")
+
+
+@pytest.fixture
+def agrees():
+    """Whether draws match a NumPy log-density. A right sampler fails about 1 time in 2,000."""
+    return lambda *args: bool(_errors(*args).max() < 4)

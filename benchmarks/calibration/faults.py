@@ -18,8 +18,20 @@ from pdjax.mcmc.sampler import Sampler
 from pdjax.pdmp.thinning import Rules
 from pdjax.qsmc import setup as scale_setup
 from pdjax.subsampling.laplacian import Laplacian
+from pdjax.surrogate import cells
+from pdjax.surrogate.chart import Chart
+from pdjax.surrogate.thinned import Thinned
 
-_BROKEN_PROGRAMS = collections.OrderedDict[Any, Any]()
+_BROKEN_PROGRAMS = collections.defaultdict[str, Any](collections.OrderedDict)
+
+
+@contextlib.contextmanager
+def _replaced(owner: Any, name: str, broken: Any) -> Iterator[None]:
+    with (
+        mock.patch.object(owner, name, broken),
+        mock.patch.object(compiling, "_programs", _BROKEN_PROGRAMS[name]),
+    ):
+        yield
 
 
 def _altered_rules(alter: Callable[[Rules], Rules]) -> Any:
@@ -67,11 +79,41 @@ def no_credit() -> Iterator[dict[str, Any]]:
         found = schemes.splitting(*args)
         return found._replace(credit=0 * found.credit)
 
-    with (
-        mock.patch.object(kernel, "scheme_of", lambda dynamics: forgetful),
-        mock.patch.object(compiling, "_programs", _BROKEN_PROGRAMS),
-    ):
+    with _replaced(kernel, "scheme_of", lambda dynamics: forgetful):
         yield {"method": "bps", "bound": "metropolis"}
+
+
+@contextlib.contextmanager
+def all_thinned() -> Iterator[dict[str, Any]]:
+    """No fault: even the heaviest rows are thinned, as they would not be in so small a model."""
+    with mock.patch.object(cells, "_HEAVY", float("inf")):
+        yield {"estimator": "surrogate"}
+
+
+@contextlib.contextmanager
+def no_remainder() -> Iterator[dict[str, Any]]:
+    """The Metropolis step takes the rows for their quadratic."""
+    right = Thinned.judge
+
+    def judge(*args: Any) -> Any:
+        found = right(*args)
+        return found._replace(log_ratio=0 * found.log_ratio)
+
+    with _replaced(Thinned, "judge", judge), all_thinned() as options:
+        yield options
+
+
+@contextlib.contextmanager
+def no_jacobian() -> Iterator[dict[str, Any]]:
+    """The change of volume from rescaling the effects is left out."""
+    right = Chart.placed
+
+    def placed(*args: Any) -> Any:
+        free, volume = right(*args)
+        return free, 0 * volume
+
+    with _replaced(Chart, "placed", placed):
+        yield {"estimator": "surrogate"}
 
 
 class _OneIndex(Laplacian):

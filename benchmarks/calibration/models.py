@@ -51,6 +51,23 @@ def _failed_by(rate: jax.Array, row: Any) -> jax.Array:
     return row["y"] * jnp.log(-jnp.expm1(-hazard)) - (1 - row["y"]) * hazard
 
 
+def _grouped(theta: jax.Array, row: Any) -> jax.Array:
+    eta = theta[1:][row["x"]] - 1
+    return row["y"] * eta - jax.nn.softplus(eta)
+
+
+def _multilevel(theta: Any, xp: Any = jnp) -> Any:
+    log_sd, effects = theta[..., :1], theta[..., 1:]
+    each = -((effects / xp.exp(log_sd)) ** 2) / 2 - log_sd
+    return each.sum(axis=-1) - 2 * (log_sd[..., 0] - 0.5) ** 2
+
+
+def _draw_multilevel(rng: np.random.Generator, count: int) -> np.ndarray:
+    log_sd = rng.normal(0.5, 0.5, (count, 1))
+    return np.hstack([log_sd, np.exp(log_sd) * rng.normal(size=(count, 2))])
+
+
+_GROUPS = np.array([0, 0, 1])
 _DESIGN = np.array([[2.5, 0.5], [-0.5, 2.5], [1.5, 2.0]])
 _INSPECTED = np.array([0.15, 0.4, 0.6])
 
@@ -75,5 +92,15 @@ PROBLEMS = {
         lambda rate: (np.log(rate) - rate)[:, 0],
         np.ones(1),
         pdjax.positive,
+    ),
+    # Two centred group effects under an unknown sd, which makes a funnel.
+    "groups": Problem(
+        _GROUPS,
+        _multilevel,
+        _grouped,
+        _draw_multilevel,
+        lambda theta: special.expit(theta[:, 1:][:, _GROUPS] - 1),
+        lambda theta: _multilevel(theta, np),
+        np.zeros(3),
     ),
 }

@@ -76,6 +76,8 @@ RIGHT = {
         for method in ("hamiltonian", "bps", "zigzag", "boomerang")
     },
     "sample-lifetimes": Case(_draws, {}, "lifetimes"),
+    "surrogate-groups": Case(_draws, {"estimator": "surrogate"}, "groups"),
+    "surrogate-thinned": Case(_draws, {}, "groups", faults.all_thinned),
     "scale-full": Case(_particles, {}),
     "scale-cv": Case(_particles, _BROWNIAN),
     "scale-uniform": Case(_particles, _UNIFORM),
@@ -87,6 +89,8 @@ WRONG = {
     "fresh-row": Case(_draws, {}, fault=faults.fresh_row),
     "repeated-index": Case(_particles, _UNIFORM, fault=faults.repeated_index),
     "no-credit": Case(_draws, {}, fault=faults.no_credit),
+    "no-remainder": Case(_draws, {}, "groups", faults.no_remainder),
+    "no-jacobian": Case(_draws, {}, "groups", faults.no_jacobian),
     "draws-at-events": Case(_events, {"method": "zigzag", "estimator": "cv"}),
 }
 

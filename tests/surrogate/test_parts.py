@@ -1,0 +1,93 @@
+"""The split of a model, its chart and its thinned correction, each against its own definition."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import pdjax
+from pdjax.surrogate.chart import Centring
+from pdjax.surrogate.expansion import expansion
+from pdjax.surrogate.fit import fit
+from pdjax.surrogate.likelihood import likelihood
+from pdjax.surrogate.split import split
+from pdjax.targets.posterior import prepare
+from tests.surrogate.test_exact_draws import G, X, Y, rare_counts
+
+RNG = np.random.default_rng(0)
+DATA = {"g": RNG.integers(4, size=50), "x": RNG.normal(size=(50, 2)), "y": RNG.normal(size=50)}
+INIT = {"b": np.zeros(2), "s": 0.0, "u": np.zeros((4, 2))}
+slow = pytest.mark.slow
+
+SPELLINGS = {
+    "scaled": lambda p, g, x: (jnp.exp(p["s"]) * p["u"][:, 0])[g] + x @ p["b"],
+    "slopes": lambda p, g, x: (p["b"] + p["u"][g]) @ x,
+    "scaled late": lambda p, g, x: jnp.exp(p["s"]) * p["u"][g, 0] + x[0] * p["b"][1],
+    "take": lambda p, g, x: jnp.take(p["u"], g, axis=0).sum(),
+    "from the end": lambda p, g, x: p["u"][g - 4, 1] * x[1],
+    "one hot": lambda p, g, x: jax.nn.one_hot(g, 4) @ p["u"] @ x,
+    "nested": lambda p, g, x: p["u"][g, 0] + p["b"][g // 2],
+    "where": lambda p, g, x: jnp.where(g > 1, p["u"][g, 0], p["b"][0] * x[0]),
+    "product": lambda p, g, x: p["u"][g, 0] * p["b"][g % 2],
+}
+
+
+def posterior_of(predictor):
+    def log_likelihood(p, row):
+        return -jnp.cosh(row["y"] - predictor(p, row["g"], row["x"]))
+
+    return prepare(pdjax.Model(lambda p: -(p["s"] ** 2), log_likelihood, DATA), INIT)
+
+
+@pytest.mark.parametrize(
+    "name", [name if name == "slopes" else pytest.param(name, marks=slow) for name in SPELLINGS]
+)
+def test_linear_forms_give_the_models_own_rows(name):
+    posterior = posterior_of(SPELLINGS[name])
+    rows, free = likelihood(posterior, split(posterior)), RNG.normal(size=11).astype("float32") / 2
+    point = {"b": free[:2], "s": free[2], "u": jnp.reshape(free[3:], (4, 2))}
+    point = jax.tree.map(jnp.asarray, point)
+    eta = jax.vmap(lambda g, x: SPELLINGS[name](point, g, x))(DATA["g"], DATA["x"])
+    found = rows.values(rows.predictors(np.asarray(rows.prefix(free))).astype("float32"))
+    np.testing.assert_allclose(found, np.cosh(DATA["y"] - eta), rtol=2e-5)
+
+
+def test_centring_is_inverted_and_has_the_jacobian_that_it_states(float64):
+    """Coordinate 0 is the log of the sd of 1 and 2, and they are the means of the last four."""
+    rng, influence = np.random.default_rng(0), np.zeros((3, 3, 7))
+    influence[0, 0, 1:3], influence[1, 0, 3:] = -2, 0.5
+    influence[2, 1, 3:5] = influence[2, 2, 5:] = influence[0, 1, 3] = 1
+    data = np.append(0, rng.uniform(size=6))
+    shares, pull = np.stack([1 - data, data]), np.append(0, rng.normal(size=6))
+    centring = Centring(rng.normal(size=7), np.eye(7)[:3], influence, shares, pull, depth=2)
+    offset = rng.normal(size=7)
+    (moved, volume), jacobian = jax.jit(
+        lambda y: (centring.moved(y), jax.jacfwd(centring.moved)(y)[0])
+    )(offset)
+    np.testing.assert_allclose(volume.sum(), np.linalg.slogdet(jacobian)[1])
+    np.testing.assert_allclose(centring.offset(centring.centre + moved), offset)
+    assert abs(volume.sum()) > 0.1
+
+
+@slow
+def test_the_thinned_factor_has_the_remainders_ratio_for_its_mean():
+    posterior = prepare(rare_counts(True), np.zeros(3))
+    rows = likelihood(posterior, split(posterior))
+    made = jax.device_put(expansion(posterior, rows, fit(posterior, rows, np.zeros(3)), thin=True))
+    few, ends = made.thinned, np.float32([[0, 1.0, 0.2], [0.3, -0.6, -1.5]])
+
+    @jax.jit
+    def run(keys):
+        moves = jax.vmap(made.mover)(ends)
+        norms = jax.vmap(few.cells.norms)(moves)
+        judged = jax.vmap(lambda key: few.judge(made.rows, moves, norms, key, True))(keys)
+        return judged, jax.vmap(few.height)(moves).sum(axis=1)
+
+    keys = np.random.default_rng(0).integers(2**32, size=(20_000, 2), dtype=np.uint32)
+    judged, heights = run(keys)
+    eta = ends[:, 1:][:, G] + X
+    remainders = (np.exp(eta) - Y * eta).sum(axis=1) - heights
+    factor = np.exp(np.asarray(judged.log_ratio, float))
+    error, wanted = factor.std() / len(factor) ** 0.5, np.exp(remainders[0] - remainders[1])
+    assert judged.applied.all() and not judged.violated.any()
+    assert abs(factor.mean() - wanted) < 4 * error < abs(1 - wanted) / 5
