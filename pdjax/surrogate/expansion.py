@@ -76,10 +76,9 @@ def expansion(posterior: Posterior, rows: Likelihood, fit: Fit, thin: bool = Fal
     guide, few, step, cost = None, None, 3 * whole, whole
     if misfit < _MISFIT:
         guide, step = found, 5000 + _numbers((fit.chart, mover.pick, mover.root, found)) / 4
-        few, cost = cells.thinned(rows, every, moves, np.inf if thin else whole / 2) or (
-            None,
-            whole,
-        )
+    if thin or guide is not None:
+        thinning = cells.thinned(rows, every, moves, np.inf if thin else whole / 2)
+        few, cost = thinning or (few, cost)
     costs = np.array([step, step + cost], at.dtype)
     potential = posterior.potential._replace(row=None)
     return Expansion(potential, fit.chart, mover, rows.loss, every, guide, few, costs)

@@ -211,5 +211,5 @@ def centring(
     if not depth:
         return Centring(centre), precision
     parts = _one_hot(np.array([*influences]), size), np.stack([*influences.values()], axis=1)
-    arrays = (np.asarray(part, centre.dtype) for part in (*parts, shares, pulls))
-    return Centring(centre, *arrays).replace(depth=depth), precision
+    pick, slopes, shares, pulls = (np.asarray(x, centre.dtype) for x in (*parts, shares, pulls))
+    return Centring(centre, pick, slopes, shares, pulls, depth), precision

@@ -22,6 +22,7 @@ from pdjax.surrogate.matrices import Matrix, look_up
 # The knots lie at t = 3·sd·u/(1 − |u|), for u from −14/17 to 14/17.
 _UNIT, _PARTS, _SIDE = 3.0, 17, 14
 _PAIRS = 8
+_TAIL, _LINES = 4.5, 3  # how many sds out tails are compared, and along how many lines
 
 
 class Skews(Part):
@@ -100,24 +101,47 @@ def _at(surrogate: Surrogate, moves: jax.Array) -> jax.Array:
     return jax.lax.map(surrogate, moves)
 
 
+def _tails(columns: np.ndarray, hessian: Any, errors: np.ndarray, moves: np.ndarray) -> np.ndarray:
+    """Far moves of the dense columns, which have no skews, along the lines of worst error."""
+    values, vectors = np.linalg.eigh(hessian[columns][:, columns].toarray())
+    root = vectors / np.sqrt(abs(values) + 1e-9 * abs(values).max(initial=0) + 1e-30)
+    worst = np.linalg.svd(np.nan_to_num(errors[:, columns] @ root, posinf=0, neginf=0))[2][:_LINES]
+    # The prior may hold a line more tightly than the rows do.
+    sds = np.std(moves[:, columns] @ np.linalg.solve(root.T, worst.T), axis=0)
+    lines = np.zeros((len(worst), moves.shape[1]))
+    lines[:, columns] = _TAIL * np.minimum(sds, 1)[:, None] * worst @ root.T
+    return np.concatenate([lines, -lines])
+
+
 @np.errstate(all="ignore")
 def surrogate(
     rows: Likelihood, predictors: np.ndarray, moves: np.ndarray
 ) -> tuple[Surrogate, float]:
-    """The surrogate about some predictors, and the sd of the error in its potential.
+    """The surrogate about some predictors, and its misfit.
 
+    That is the sd of the error in its potential or, if greater, its excess in a tail. A chain
+    seldom enters or leaves a tail that is heavier than its guide's.
     `moves` are typical values of δ, of shape (count, p).
     """
     design, dtype = rows.design, rows.offset.dtype
     curvatures = rows.curvatures(predictors, REACH * design.deviations(moves[: 2 * _PAIRS]))
     curvatures = np.nan_to_num(curvatures, posinf=0, neginf=0)
     skews = _skews(rows, predictors, curvatures, moves)
-    quadratic = Matrix.of(design.gram(curvatures, rows.size), dtype)
-    found = Surrogate(np.zeros(rows.size, dtype), quadratic, skews)
-    tried = np.concatenate([moves[-_PAIRS:], -moves[-_PAIRS:]])
-    slopes = (rows.slopes(predictors + design.times(move)) for move in tried)
-    errors = np.array([design.transposed(slope, rows.size) for slope in slopes])
-    errors -= _at(found, tried.astype(dtype))
+    hessian = design.gram(curvatures, rows.size)
+    found = Surrogate(np.zeros(rows.size, dtype), Matrix.of(hessian, dtype), skews)
+
+    def errors(tried: np.ndarray) -> np.ndarray:
+        slopes = (rows.slopes(predictors + design.times(move)) for move in tried)
+        true = np.array([design.transposed(slope, rows.size) for slope in slopes])
+        return (
+            true - _at(found, np.resize(tried, (2 * _PAIRS, rows.size)).astype(dtype))[: len(true)]
+        )
+
+    near = errors(tried := np.concatenate([moves[-_PAIRS:], -moves[-_PAIRS:]]))
+    near -= (linear := near.mean(axis=0))
     # An error of the third order is a third of its slope along the move.
-    misfit = np.std(np.sum((errors - errors.mean(axis=0)) * tried, axis=1)) / 3
-    return found.replace(linear=errors.mean(axis=0).astype(dtype)), float(misfit)
+    misfit = np.std(np.sum(near * tried, axis=1)) / 3
+    if len(design.columns):
+        far = _tails(design.columns, hessian, near, moves)
+        misfit = np.nanmax([0, *np.sum((linear - errors(far)) * far, axis=1) / 3]).clip(misfit)
+    return found.replace(linear=linear.astype(dtype)), float(misfit)

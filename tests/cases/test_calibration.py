@@ -15,6 +15,7 @@ QUICK = ["zigzag-cv", "draws-at-events", "scale-uniform", "repeated-index"]
     ],
 )
 def test_ranks_are_uniform_unless_the_sampler_is_broken(name):
-    # One data set's replicates are too few to show a bounce off a fresh row.
-    found = calibrate((RIGHT | WRONG)[name], 2000, most_runs=8 if name == "fresh-row" else 1)
+    # One data set's replicates are too few to show a bounce off a fresh row, or a lost remainder.
+    runs = 8 if name in ("fresh-row", "no-remainder") else 1
+    found = calibrate((RIGHT | WRONG)[name], 2000, most_runs=runs)
     assert (found.p_value < LEVEL) == (name in WRONG)

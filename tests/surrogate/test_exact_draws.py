@@ -12,9 +12,9 @@ from benchmarks.calibration import faults
 KEY = jax.random.key(0)
 slow = pytest.mark.slow
 RNG = np.random.default_rng(0)
-# Two groups with 4 events and with none. Exposures differ, so that rows are not alike.
-G, X = np.repeat([0, 1], [1800, 600]), RNG.uniform(-7.5, -6, 2400)
-Y = 1.0 * (np.arange(2400) < 4)
+# Two groups with 4 events and with none, and rows with no effect. Exposures differ.
+G, X = np.repeat([0, 1, 2], [1800, 600, 5600]), RNG.uniform(-7.5, -6, 8000)
+Y = 1.0 * (np.arange(8000) < 4)
 AXES = np.linspace(-2.5, 2.5, 61), np.linspace(-6, 4, 121), np.linspace(-18, 4, 161)
 
 
@@ -26,7 +26,8 @@ def rare_counts(centred):
         return -2 * theta[0] ** 2 + jax.scipy.stats.norm.logpdf(theta[1:], 0, scale).sum()
 
     def log_likelihood(theta, row):
-        eta = (theta[1:] * (1.0 if centred else jnp.exp(theta[0])))[row["g"]] + row["x"]
+        effects = theta[1:] * (1.0 if centred else jnp.exp(theta[0]))
+        eta = jnp.append(effects, 0.0)[row["g"]] + row["x"]
         return row["y"] * eta - jnp.exp(eta)
 
     return pdjax.Model(log_prior, log_likelihood, {"g": G, "x": X, "y": Y})
@@ -39,7 +40,7 @@ def prior(points):
 
 def counts_density(points):
     u = points[:, 1:]
-    return prior(points) + u @ np.bincount(G, Y) - np.exp(u) @ np.bincount(G, np.exp(X))
+    return prior(points) + u @ np.bincount(G, Y)[:2] - np.exp(u) @ np.bincount(G, np.exp(X))[:2]
 
 
 def centred_draws(result, centred):
@@ -70,6 +71,21 @@ def test_rare_counts_in_two_groups(agrees, centred, estimator, precision):
     assert expansion_of(result).thinned is not None or estimator == "auto"
     assert expansion_of(result).guide is not None
     assert agrees(centred_draws(result, centred), counts_density, *AXES)
+
+
+@slow
+def test_a_heavy_tail_in_a_column_that_most_rows_use_is_left_to_true_gradients(agrees):
+    def log_likelihood(theta, row):
+        return row["y"] * (eta := theta[0] + row["x"]) - jnp.exp(eta)
+
+    model = pdjax.Model(lambda theta: -theta @ theta / 200, log_likelihood, {"x": X, "y": Y})
+    result = pdjax.sample(model, np.zeros(1), key=KEY, draws=10_000, estimator="surrogate")
+    assert expansion_of(result).guide is None
+
+    def density(u):
+        return (4 * u - np.exp(u) * np.exp(X).sum() - u**2 / 200)[:, 0]
+
+    assert agrees(result.draws, density, np.linspace(-9, 3, 999))
 
 
 @slow

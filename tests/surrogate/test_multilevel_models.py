@@ -20,14 +20,14 @@ def features(draws, centre, spread):
 @pytest.mark.slow
 @pytest.mark.parametrize("model", MODELS)
 def test_moments_are_those_of_nuts(model):
-    data = table(3000, 16)
-    result = pdjax.sample(pdjax.from_numpyro(model, **data), key=jax.random.key(0), draws=2000)
+    target = pdjax.from_numpyro(model, **table(3000, 16))
+    result = pdjax.sample(target, key=jax.random.key(0), draws=2000)
     assert result._run.plan.fit is not None
     with jax.enable_x64(True):
         kernel = infer.NUTS(model, target_accept_prob=0.95, dense_mass=True)
         nuts = infer.MCMC(kernel, num_warmup=1000, num_samples=4000, progress_bar=False)
-        nuts.run(jax.random.key(0), **data)
-        theirs = nuts.get_samples(group_by_chain=True)
+        nuts.run(jax.random.key(0), **table(3000, 16))
+        theirs = jax.device_get(nuts.get_samples(group_by_chain=True))
 
     def flat(draws):
         return np.concatenate([np.reshape(draws[k], (*draws[k].shape[:2], -1)) for k in theirs], 2)

@@ -85,7 +85,7 @@ def test_the_thinned_factor_has_the_remainders_ratio_for_its_mean():
 
     keys = np.random.default_rng(0).integers(2**32, size=(20_000, 2), dtype=np.uint32)
     judged, heights = run(keys)
-    eta = ends[:, 1:][:, G] + X
+    eta = np.pad(ends[:, 1:], ((0, 0), (0, 1)))[:, G] + X
     remainders = (np.exp(eta) - Y * eta).sum(axis=1) - heights
     factor = np.exp(np.asarray(judged.log_ratio, float))
     error, wanted = factor.std() / len(factor) ** 0.5, np.exp(remainders[0] - remainders[1])

@@ -21,7 +21,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::pdjax.SamplingWarning")
     ("options", "message"),
     [
         ({"centre": np.zeros(3)}, "finds its own centre"),
-        ({"whiten": "none"}, "in coordinates of its own"),
+        ({"whiten": "dense"}, "in coordinates of its own"),
         ({"bound": "grid"}, "needs a Metropolis step"),
     ],
 )
