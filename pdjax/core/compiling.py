@@ -77,13 +77,13 @@ def _as_one_kernel(function: Callable[..., Any], args: tuple[Any, ...]) -> Calla
     return lambda *args: program(*args)[0]
 
 
-def _build(function: Callable[..., Any], args: tuple[Any, ...], fuse: bool) -> Any:
+def _build(function: Callable[..., Any], args: tuple[Any, ...], fuse: bool | None) -> Any:
     jitted = jax.jit(function)
     lowered = jitted.lower(*args)
-    fuse &= not devices.on_accelerator()
-    if fuse and all(jnp.size(leaf) for leaf in jax.tree.leaves(args)):
+    allowed = fuse is not False and not devices.on_accelerator()
+    if allowed and all(jnp.size(leaf) for leaf in jax.tree.leaves(args)):
         code = lowered.as_text()
-        small = (lowered.cost_analysis() or {}).get("flops", float("inf")) < _LARGEST_FUSED
+        small = fuse or (lowered.cost_analysis() or {}).get("flops", float("inf")) < _LARGEST_FUSED
         if small and not any(f".{name}" in code for name in _NEEDS_RUNTIME):
             # The mark is only a hint, and the plain program is just as right.
             with contextlib.suppress(jax.errors.JaxRuntimeError):
@@ -92,12 +92,13 @@ def _build(function: Callable[..., Any], args: tuple[Any, ...], fuse: bool) -> A
 
 
 def compiled(
-    function: Callable[..., Any], static: tuple[Any, ...], *args: Any, fuse: bool = True
+    function: Callable[..., Any], static: tuple[Any, ...], *args: Any, fuse: bool | None = None
 ) -> Any:
     """`function(*static, *args)` compiled for arguments like `args`. Safe from several threads.
 
     The most recently used programs are kept, so memory stays flat over any number of models.
-    `fuse` should be False for a loop that seldom runs, where a second lowering is not repaid.
+    A small program is made one kernel. `fuse` overrules that: False for a loop that seldom runs,
+    where a second lowering is not repaid, and True for one whose large part seldom runs.
     """
     leaves, structure = jax.tree.flatten(args)
     shapes = tuple(jax.typeof(leaf) for leaf in leaves)

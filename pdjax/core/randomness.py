@@ -1,5 +1,6 @@
 """Random numbers that keep rare events right in float32."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -91,6 +92,22 @@ def uniform(key: jax.Array, shape: tuple[int, ...], dtype: Any) -> jax.Array:
 def exponential(key: jax.Array, shape: tuple[int, ...], dtype: Any) -> jax.Array:
     """Exp(1) draws, as in `as_exponential`."""
     return as_exponential(_bits(key, shape, dtype), dtype)
+
+
+def normal(key: jax.Array, shape: tuple[int, ...], dtype: Any) -> jax.Array:
+    """Standard normal draws. Those of `jax.random.normal` take a loop on a CPU."""
+    first, second = jax.random.key_data(key)[-2:]
+    low, high = _threefry(first, second, jnp.arange(math.prod(shape), dtype=jnp.uint32))
+    bits = low.astype(jnp.uint64) << 32 | high if jnp.dtype(dtype).itemsize == 8 else low ^ high
+    return 2**0.5 * jax.lax.erf_inv(_signed(bits, dtype)).reshape(shape)
+
+
+def _signed(bits: jax.Array, dtype: Any) -> jax.Array:
+    """Uniforms on a grid that is symmetric and strictly inside (−1, 1)."""
+    digits = jnp.finfo(dtype).nmant
+    return ((bits >> 8 * bits.dtype.itemsize - digits).astype(dtype) + 0.5) * 2.0 ** (
+        1 - digits
+    ) - 1
 
 
 def integers(key: jax.Array, shape: tuple[int, ...], limit: int) -> jax.Array:

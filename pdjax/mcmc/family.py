@@ -38,7 +38,7 @@ def _unit(vector: jax.Array) -> jax.Array:
 
 
 def _gaussian(key: jax.Array, position: jax.Array) -> jax.Array:
-    return jax.random.normal(key, position.shape, position.dtype)
+    return randomness.normal(key, position.shape, position.dtype)
 
 
 def _sphere(key: jax.Array, position: jax.Array) -> jax.Array:

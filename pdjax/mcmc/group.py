@@ -181,7 +181,9 @@ class Group:
         if outer not in self.programs:
             # The outer rules are large and seldom needed, so they compile on first use.
             sampler, static = self._sampler(outer), (outer, self._width(outer))
-            program = compiled(_call, static, sampler, self.ran, self.block, limits, fuse=not outer)
+            thinned = isinstance(sampler, Corrected) and sampler.gradient.thinned is not None
+            fuse = False if outer else thinned or None
+            program = compiled(_call, static, sampler, self.ran, self.block, limits, fuse=fuse)
             self.programs[outer] = functools.partial(program, sampler)
         began = time.monotonic()
         self.ran, totals = self.programs[outer](self.ran, self.block, limits)

@@ -7,28 +7,27 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
-from pdjax.core.parts import Part, static
+from pdjax.core.parts import Part
 from pdjax.geometry.preconditioner import product
 from pdjax.surrogate.design import Design
 from pdjax.tracing.hoist import Hoisted
 
-_WIDTH = 8  # entries of a row that are added up before they are scattered
+_PADDING = 2**13  # entries, which cost about as much as another band
 _UNROLLED = 12
 _SMALL = 2**16  # entries, up to which a dense matrix is the faster whatever it holds
 
 
 class Matrix(Part):
-    """A dense matrix, or a sparse one whose rows are cut into blocks of one length.
+    """A dense matrix, or a sparse one in bands of rows of like length, which needs no scatter.
 
     Attributes:
-        value, index: for a sparse one, the blocks' entries and columns, (length, blocks).
-        row: the row of each block.
+        value, index: for a sparse one, each band's entries and columns, (rows, length).
+        place: where each row lies among those of the bands.
     """
 
     value: Any
     index: Any = None
-    row: Any = None
-    height: int = static(default=0)
+    place: Any = None
 
     @classmethod
     def of(cls, matrix: Any, dtype: Any) -> "Matrix":
@@ -38,19 +37,25 @@ class Matrix(Part):
         if matrix.shape[0] * matrix.shape[1] <= max(_SMALL, 8 * matrix.nnz):
             return cls(matrix.toarray().astype(dtype))
         lengths = np.diff(matrix.indptr)
-        blocks = -(-lengths // _WIDTH)
-        firsts = _WIDTH * (np.cumsum(blocks) - blocks) - matrix.indptr[:-1]
-        block, place = np.divmod(np.arange(matrix.nnz) + np.repeat(firsts, lengths), _WIDTH)
-        value, index = (np.zeros((_WIDTH, blocks.sum()), kind) for kind in (dtype, np.int32))
-        value[place, block], index[place, block] = matrix.data, matrix.indices
-        row = np.repeat(np.arange(len(blocks), dtype=np.int32), blocks)
-        return cls(value, index, row, len(blocks))
+        rest = order = np.argsort(-lengths, kind="stable")
+        entries, columns = np.append(matrix.data, 0), np.append(matrix.indices, 0)
+        value, index = [], []
+        while len(rest):
+            slots = np.arange(max(lengths[rest[0]], 1))
+            padding = np.cumsum(len(slots) - lengths[rest])
+            count = np.searchsorted(padding, max(_PADDING, matrix.nnz / 32), "right")
+            band, rest = rest[:count, None], rest[count:]
+            at = np.where(slots < lengths[band], matrix.indptr[band] + slots, -1)
+            value.append(entries[at].astype(dtype))
+            index.append(columns[at].astype(np.int32))
+        return cls(value, index, np.argsort(order).astype(np.int32))
 
     def __matmul__(self, vector: jax.Array) -> jax.Array:
         if self.index is None:
             return product(self.value, vector)
-        sums = sum(self.value[k] * look_up(vector, self.index[k]) for k in range(_WIDTH))
-        return jax.ops.segment_sum(sums, self.row, self.height, True, mode="promise_in_bounds")
+        bands = zip(self.value, self.index, strict=True)
+        sums = [jnp.sum(value * look_up(vector, index), axis=1) for value, index in bands]
+        return look_up(jnp.concatenate(sums), self.place)
 
 
 def look_up(array: Any, index: Any) -> jax.Array:
