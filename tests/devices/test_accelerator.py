@@ -16,7 +16,6 @@ from pdjax.mcmc import family, group, plan
 from pdjax.qsmc import particles
 from pdjax.runs import driver
 from pdjax.targets.model import Described
-from tests.mcmc.conftest import agrees  # noqa: F401
 from tests.mcmc.test_exactness import GRID, MODEL, slow, truth
 from tests.qsmc.conftest import skewed  # noqa: F401
 from tests.runs import cases
@@ -108,14 +107,14 @@ PAIRS = itertools.product(family.NAMED, ["full", "cv", "cv2"])
 
 
 @pytest.mark.parametrize("method, estimator", [p if p in QUICK else slow(*p) for p in PAIRS])
-def test_chains_in_lockstep_agree_with_quadrature(method, estimator, agrees):  # noqa: F811
+def test_chains_in_lockstep_agree_with_quadrature(method, estimator, agrees):
     result = run(method=method, estimator=estimator)
     assert isinstance(result._parts[0], jax.Array) and len(result._run.chains.groups) == 1
     assert result.diagnostics.certified and agrees(result.draws, truth, *GRID)
 
 
 @pytest.mark.slow
-def test_lanes_outside_the_balls_are_waited_for(agrees, monkeypatch):  # noqa: F811
+def test_lanes_outside_the_balls_are_waited_for(agrees, monkeypatch):
     monkeypatch.setattr(plan, "ladder", lambda size: np.linspace(0.8, 1.2, 5))
     result = run(method="boomerang", estimator="cv2")
     assert result.diagnostics.steps_outside > 10_000 and agrees(result.draws, truth, *GRID)

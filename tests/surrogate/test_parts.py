@@ -10,6 +10,7 @@ from pdjax.surrogate.chart import Centring
 from pdjax.surrogate.expansion import expansion
 from pdjax.surrogate.fit import fit
 from pdjax.surrogate.likelihood import likelihood
+from pdjax.surrogate.matrices import Matrix
 from pdjax.surrogate.split import split
 from pdjax.targets.posterior import prepare
 from tests.surrogate.test_exact_draws import G, X, Y, rare_counts
@@ -91,3 +92,13 @@ def test_the_thinned_factor_has_the_remainders_ratio_for_its_mean():
     error, wanted = factor.std() / len(factor) ** 0.5, np.exp(remainders[0] - remainders[1])
     assert judged.applied.all() and not judged.violated.any()
     assert abs(factor.mean() - wanted) < 4 * error < abs(1 - wanted) / 5
+
+
+@pytest.mark.parametrize("density", [0, 0.002, 0.03])
+def test_a_banded_matrix_multiplies_as_scipys(density):
+    rng = np.random.default_rng(0)
+    matrix = rng.normal(size=(900, 700)) * (rng.random((900, 700)) < density)
+    matrix[[3, 500]], matrix[7] = rng.normal(size=(2, 700)) * (density > 0), 0
+    banded, vector = Matrix.of(matrix, np.float32), rng.normal(size=700).astype(np.float32)
+    assert banded.index is not None
+    np.testing.assert_allclose(banded @ vector, matrix @ vector, atol=1e-4)
