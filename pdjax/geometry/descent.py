@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from pdjax.core.compiling import quick_jit
 from pdjax.geometry.expansion import expansion, has_hessian
 from pdjax.geometry.preconditioner import Preconditioner
 from pdjax.targets.posterior import Posterior, Potential
@@ -51,7 +52,7 @@ def _search(objective: Objective, point: Point, step: np.ndarray, slack: float) 
 
 
 _LBFGS = optax.scale_by_lbfgs()
-_lbfgs_direction = jax.jit(_LBFGS.update)
+_lbfgs_direction = quick_jit(_LBFGS.update, level=0)
 
 
 def lbfgs(objective: Objective, point: Point, dtype: Any, steps: int = _OPTAX_STEPS) -> Point:

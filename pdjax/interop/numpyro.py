@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from pdjax.bounds import mend
+from pdjax.core.compiling import quick_jit
 from pdjax.interop.program import Program, reads_an_array
 from pdjax.interop.splitting import split
 from pdjax.targets.data import read_data
@@ -43,7 +44,7 @@ def _evaluator(program: Program) -> Callable[[Any], tuple[float, np.ndarray]]:
     like = {name: jax.ShapeDtypeStruct(x.shape, x.dtype) for name, x in program.inputs.items()}
     # The data are passed as arguments, since compiling them in as constants is slow.
     closed = jax.make_jaxpr(lambda free: program.evaluate(program.outputs, free))(like)
-    compiled = jax.jit(run)
+    compiled = quick_jit(run)
     return evaluate
 
 
@@ -147,7 +148,8 @@ class NumPyroTarget(Described):
         """Why the split cannot be used, if it does not give NumPyro's potential and gradient."""
         if not points:
             return "no position with a finite density was found at which to check its rows"
-        posterior = prepare(model, points[0])
+        # Traced as `sample` will trace it, so that the same code is checked, and compiled once.
+        posterior = prepare(Described(model, points[0]))
         tolerance = math.sqrt(np.finfo(self._sites.dtype).eps)
         for free in points:
             found = posterior.value_and_gradient(posterior.layout.flatten(free))

@@ -48,8 +48,10 @@ class Design(NamedTuple):
         lines, slots = self.value[..., 0].size, self.index.shape[1]
         index = np.broadcast_to(self.index[:, None], self.value.shape).ravel()
         starts = np.arange(0, lines * slots + 1, slots, dtype=np.int32)
-        rest = sparse.csr_array((self.value.ravel().astype(float), index, starts), (lines, size))
-        return self.dense.reshape(lines, len(self.columns)).astype(float), rest
+        rest = sparse.csr_array(
+            (np.asarray(self.value.ravel(), float), index, starts), (lines, size)
+        )
+        return np.asarray(self.dense.reshape(lines, len(self.columns)), float), rest
 
     def times(self, vectors: np.ndarray) -> np.ndarray:
         """Aᵢ·vectors for each row, from shape (p, ...) to (n, K, ...)."""

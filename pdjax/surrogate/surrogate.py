@@ -133,9 +133,8 @@ def surrogate(
     def errors(tried: np.ndarray) -> np.ndarray:
         slopes = (rows.slopes(predictors + design.times(move)) for move in tried)
         true = np.array([design.transposed(slope, rows.size) for slope in slopes])
-        return (
-            true - _at(found, np.resize(tried, (2 * _PAIRS, rows.size)).astype(dtype))[: len(true)]
-        )
+        guessed = _at(found, np.resize(tried, (2 * _PAIRS, rows.size)).astype(dtype))
+        return true - np.asarray(guessed)[: len(true)]
 
     near = errors(tried := np.concatenate([moves[-_PAIRS:], -moves[-_PAIRS:]]))
     near -= (linear := near.mean(axis=0))

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from pdjax.core.compiling import quick_jit
 from pdjax.targets.rows import Rows
 from pdjax.tracing import integers
 from pdjax.tracing.hoist import Hoisted
@@ -24,8 +25,8 @@ _CAUSES = {
         "multiplies integers that overflow, and would silently wrap round. Make them floats"
     ),
 }
-_of_one = jax.jit(integers.integer_fault, static_argnums=0)
-_of_each = jax.jit(jax.vmap(integers.integer_fault, (None, None, None, 0)), static_argnums=0)
+_of_one = quick_jit(integers.integer_fault, static_argnums=0)
+_of_each = quick_jit(jax.vmap(integers.integer_fault, (None, None, None, 0)), static_argnums=0)
 
 
 def check_function(name: str, function: Hoisted, *args: Any) -> None:
