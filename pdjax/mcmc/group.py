@@ -181,8 +181,7 @@ class Group:
         if outer not in self.programs:
             # The outer rules are large and seldom needed, so they compile on first use.
             sampler, static = self._sampler(outer), (outer, self._width(outer))
-            thinned = isinstance(sampler, Corrected) and sampler.gradient.thinned is not None
-            fuse = False if outer else thinned or None
+            fuse = False if outer else self.plan.thins_correction or None
             program = compiled(_call, static, sampler, self.ran, self.block, limits, fuse=fuse)
             self.programs[outer] = functools.partial(program, sampler)
         began = time.monotonic()

@@ -103,6 +103,11 @@ class Plan:
         estimator = estimator if self.fit is None else "surrogate"
         return {"method": method, "estimator": estimator, "bound": bound}
 
+    @property
+    def thins_correction(self) -> bool:
+        """Whether it moves on a surrogate, and corrects that from a few rows."""
+        return isinstance(self.sampler, Corrected) and self.sampler.gradient.thinned is not None
+
     def tuned(self, **numbers: Any) -> "Plan":
         """With new values for the sampler's numbers, such as `spacing`."""
         for name, value in numbers.items():

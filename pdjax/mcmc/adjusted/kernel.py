@@ -199,7 +199,9 @@ class Adjusted(Sampler):
         return jax.lax.while_loop(going, advance, (move.path, jnp.int32(0), jnp.int32(0)))
 
     def _step(self, loop: Loop, block: None) -> tuple[Loop, Counts, jax.Array]:
-        words, dtype, no = loop.stream.words(5), loop.state[0].dtype, jnp.asarray(False)
+        # XLA would otherwise copy the generator into every selection that rests on the verdict.
+        words = jax.lax.optimization_barrier(loop.stream.words(5))
+        dtype, no = loop.state[0].dtype, jnp.asarray(False)
         begin = loop.memory.path.left == 0
         loop, refreshed = jax.lax.cond(begin, lambda: self._begin(loop, words), lambda: (loop, no))
         move, (position, velocity) = loop.memory, loop.state

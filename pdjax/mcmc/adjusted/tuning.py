@@ -194,6 +194,9 @@ class Tuning:
                 self._space(_TUNING, 1, 2)
             if movable:
                 self._refit(better)
+        if self.plan.thins_correction:
+            # Such moves cost little beside the set-up, so one rejection need not repeat a draw.
+            self.pace = self.pace._replace(spacing=max(self.pace.spacing, 2 * self.pace.length))
         while settings.spacing is None and not self._space(_KEPT, 3, 4):
             pass
         if settings.warmup is not None:
