@@ -58,8 +58,10 @@ class Expansion(Part):
         return pull((jnp.ones_like(value), (self.guide or jax.grad(total))(move)))[0]
 
 
-def _numbers(tree: Any) -> int:
-    return sum(np.size(leaf) for leaf in jax.tree.leaves(tree))
+def _cost(tree: Any) -> float:
+    """Roughly the nanoseconds of products with some arrays. Look-ups by integers are slow."""
+    leaves = map(np.asarray, jax.tree.leaves(tree))
+    return sum(leaf.size / (2 if leaf.dtype.kind == "i" else 16) for leaf in leaves)
 
 
 def expansion(posterior: Posterior, rows: Likelihood, fit: Fit, thin: bool = False) -> Expansion:
@@ -75,7 +77,7 @@ def expansion(posterior: Posterior, rows: Likelihood, fit: Fit, thin: bool = Fal
     found, misfit = surrogate(rows, predictors, moves)
     guide, few, step, cost = None, None, 3 * whole, whole
     if misfit < _MISFIT:
-        guide, step = found, 5000 + _numbers((fit.chart, mover.pick, mover.root, found)) / 4
+        guide, step = found, 2000 + _cost((fit.chart, mover.pick, mover.root, found))
     if thin or guide is not None:
         thinning = cells.thinned(rows, every, moves, np.inf if thin else whole / 2)
         few, cost = thinning or (few, cost)

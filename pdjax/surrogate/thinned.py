@@ -78,6 +78,21 @@ class Cells(NamedTuple):
         return jnp.sqrt(jnp.sum(jnp.sum(self.root * look_up(move, self.index), axis=1) ** 2, 0))
 
 
+def _interval(ends: jax.Array, points: jax.Array) -> jax.Array:
+    """The first of some rising ends that each point does not pass, or else the last.
+
+    `searchsorted` takes ten times as long, for its care over NaN.
+    """
+    last = len(ends) - 1
+
+    def halve(turn: jax.Array, low: jax.Array) -> jax.Array:
+        probe = jnp.minimum(low + (1 << last.bit_length() - 1 - turn), last).astype(low.dtype)
+        return jnp.where(look_up(ends, probe - 1) < points, probe, low)
+
+    first = jnp.zeros(points.shape, jnp.int32)
+    return jax.lax.fori_loop(0, last.bit_length(), halve, first) if last else first
+
+
 class Judged(NamedTuple):
     """What thinning found. Unless it `applied`, the move needs a pass over all the rows."""
 
@@ -138,8 +153,7 @@ class Thinned(Part):
             words = Stream(key, found.batches.astype(jnp.uint32)).words(2 * self.batch)
             (wait, coin), (high, low) = words[: self.batch].T, words[self.batch :].T
             arrivals = time + jnp.cumsum(randomness.as_exponential(wait, dtype))
-            method = "compare_all" if len(rates) <= 512 else "scan_unrolled"
-            cell = jnp.minimum(jnp.searchsorted(rates, arrivals, method=method), len(rates) - 1)
+            cell = _interval(rates, arrivals)
             slot = cells.first[cell] + randomness.as_integer(high, low, cells.count[cell])
             rows = every.take(index := cells.slots[slot])
             before, after = jax.vmap(lambda x: rows.rises(self.loss, times(rows.design, x)))(moves)

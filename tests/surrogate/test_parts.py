@@ -12,6 +12,7 @@ from pdjax.surrogate.fit import fit
 from pdjax.surrogate.likelihood import likelihood
 from pdjax.surrogate.matrices import Matrix
 from pdjax.surrogate.split import split
+from pdjax.surrogate.thinned import _interval
 from pdjax.targets.posterior import prepare
 from tests.surrogate.test_exact_draws import G, X, Y, rare_counts
 
@@ -102,3 +103,13 @@ def test_a_banded_matrix_multiplies_as_scipys(density):
     banded, vector = Matrix.of(matrix, np.float32), rng.normal(size=700).astype(np.float32)
     assert banded.index is not None
     np.testing.assert_allclose(banded @ vector, matrix @ vector, atol=1e-4)
+
+
+@pytest.mark.parametrize("count", [1, 2, 7, 64, 65])
+def test_arrivals_fall_in_the_cells_that_searchsorted_gives(count):
+    rng = np.random.default_rng(count)
+    ends = np.cumsum(rng.integers(3, size=count), dtype=np.float32)
+    points = np.arange(-1, ends[-1] + 2, 0.5, np.float32)
+    assert np.array_equal(
+        _interval(ends, points), np.searchsorted(ends, points).clip(max=count - 1)
+    )
