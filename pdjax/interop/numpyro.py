@@ -48,10 +48,10 @@ def _evaluator(program: Program) -> Callable[[Any], tuple[float, np.ndarray]]:
     return evaluate
 
 
-def _feasible(sites: "Sites", reference: Callable[[Any], Any]) -> list[dict[str, np.ndarray]]:
-    """One or two free positions at which the potential and its gradient are finite."""
+def _feasible(sites: "Sites", reference: Callable[[Any], Any]) -> list[tuple[Any, Any]]:
+    """One or two free positions, each with its potential and gradient, which are finite."""
     rng = np.random.default_rng(0)
-    found: list[dict[str, np.ndarray]] = []
+    found: list[tuple[Any, Any]] = []
     for radius in _START_RADII:
         if found and not radius:
             continue
@@ -61,7 +61,7 @@ def _feasible(sites: "Sites", reference: Callable[[Any], Any]) -> list[dict[str,
         }
         value, gradient = reference(free)
         if np.isfinite(value) and np.isfinite(gradient).all():
-            found.append(free)
+            found.append((free, (value, gradient)))
         if len(found) == 2:
             break
     return found
@@ -80,7 +80,7 @@ class NumPyroTarget(Described):
         reference = _evaluator(Program(jax.value_and_grad(sites.potential), sites.free))
         points = _feasible(sites, reference)
         zeros = {name: np.zeros(like.shape, like.dtype) for name, like in sites.free.items()}
-        self._default = points[0] if points else zeros
+        self._default = points[0][0] if points else zeros
         shown = sites.reports.outputs["deterministic"]
         sizes = {k: sum(math.prod(x.shape) for x in jax.tree.leaves(v)) for k, v in shown.items()}
         self._shown = {name: shown[name] for name in shown if sizes[name] <= _LARGEST_SITE}
@@ -95,7 +95,7 @@ class NumPyroTarget(Described):
                 mend(model.log_prior),
                 mend(model.log_likelihood),
             )
-            if doubt := self._disagreement(model, points, reference):
+            if doubt := self._disagreement(model, points):
                 unsplit |= dict.fromkeys(names, (model.row_count, doubt))
                 model = None
         sites.density.release()
@@ -144,16 +144,16 @@ class NumPyroTarget(Described):
         }
         return self._sites.reports.evaluate(rows or terms, position)
 
-    def _disagreement(self, model: Model, points: list[Any], reference: Any) -> str | None:
+    def _disagreement(self, model: Model, points: list[tuple[Any, Any]]) -> str | None:
         """Why the split cannot be used, if it does not give NumPyro's potential and gradient."""
         if not points:
             return "no position with a finite density was found at which to check its rows"
         # Traced as `sample` will trace it, so that the same code is checked, and compiled once.
-        posterior = prepare(Described(model, points[0]))
+        posterior = prepare(Described(model, points[0][0]))
         tolerance = math.sqrt(np.finfo(self._sites.dtype).eps)
-        for free in points:
+        for free, reference in points:
             found = posterior.value_and_gradient(posterior.layout.flatten(free))
-            for own, theirs in zip(found, reference(free), strict=True):
+            for own, theirs in zip(found, reference, strict=True):
                 # NumPyro sums in the working precision, where like rows all round the same way.
                 size = np.max(np.abs(theirs)) + math.sqrt(model.row_count)
                 slack = tolerance + np.finfo(self._sites.dtype).eps * model.row_count / 8

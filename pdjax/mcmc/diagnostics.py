@@ -29,7 +29,7 @@ class SampleDiagnostics(Diagnostics):
             "error". It is "checkpoint" in a file that was written along the way.
         notes: what an adapter, or `load`, has to say.
         setup_device, loop_device: where the set-up and the chains ran, such as "gpu:0".
-        reason: why "auto" took a Metropolis step, if it did.
+        reason: why "auto" took a Metropolis step or a surrogate, if it did.
         step_size, acceptance: an adjusted run's largest step, and its share of accepted moves.
         divergences: moves that no step was small enough to follow.
         not_finite: moves that were rejected because the log-density at their end was not finite.

@@ -118,7 +118,10 @@ def test_a_skewed_prior_is_in_the_bound(agrees):
     assert result.diagnostics.certified and agrees(result.draws, truth, LINE)
 
 
-def test_rare_skewed_coefficients_in_tall_data(agrees):
+@pytest.mark.parametrize(
+    "asked, taken", [("cv2", "cv2"), pytest.param("auto", "surrogate", marks=pytest.mark.slow)]
+)
+def test_rare_skewed_coefficients_in_tall_data(agrees, asked, taken):
     rng = np.random.default_rng(0)
     group = np.repeat([0, 1, 2], [50_000, 4, 7])
     count = np.concatenate([rng.poisson(2, 50_000), [0, 0, 1, 0], [0] * 7])
@@ -128,8 +131,8 @@ def test_rare_skewed_coefficients_in_tall_data(agrees):
 
     data = {"group": group, "count": count}
     model = pdjax.Model(lambda theta: -theta @ theta / 12.5, log_likelihood, data)
-    result = pdjax.sample(model, jnp.zeros(3), key=KEY)
-    assert result.diagnostics.certified and result.diagnostics.estimator == "cv2"
+    result = pdjax.sample(model, jnp.zeros(3), key=KEY, estimator=asked)
+    assert result.diagnostics.certified and result.diagnostics.estimator == taken
     assert result.diagnostics.rows_read < 4000 * len(group) / 10
     for k, grid in enumerate([np.linspace(0.66, 0.72, 500), 2 * LINE, 2 * LINE]):
         total, rows = count[group == k].sum(), np.sum(group == k)
