@@ -48,6 +48,16 @@ def quick_jit(function: Callable[..., Any], level: int = 1, **options: Any) -> A
     return functools.wraps(function)(lambda *args: jitted()(*args))
 
 
+def apart(function: Callable[..., jax.Array], *args: Any) -> jax.Array:
+    """`function(*args)` in compiled code, which a CPU must finish before it reads the result.
+
+    XLA drops an `optimization_barrier` before it fuses, and a fused look-up spoils a loop.
+    """
+    if devices.on_accelerator():
+        return function(*args)
+    return set_xla_metadata(jax.jit(function)(*args), inlineable="false")
+
+
 def _compile(lowered: Any) -> Any:
     if devices.on_accelerator():
         return lowered.compile()

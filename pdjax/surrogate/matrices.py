@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
+from pdjax.core.compiling import apart
 from pdjax.core.parts import Part
 from pdjax.geometry.preconditioner import product
 from pdjax.surrogate.design import Design
@@ -55,7 +56,7 @@ class Matrix(Part):
             return product(self.value, vector)
         bands = zip(self.value, self.index, strict=True)
         sums = [jnp.sum(value * look_up(vector, index), axis=1) for value, index in bands]
-        return look_up(jnp.concatenate(sums), self.place)
+        return look_up(apart(jnp.concatenate, sums), self.place)
 
 
 def look_up(array: Any, index: Any) -> jax.Array:

@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 
 from pdjax.core import lanes, randomness
+from pdjax.core.compiling import apart
 from pdjax.core.parts import Part, static
 from pdjax.core.randomness import Stream
 from pdjax.surrogate.design import Design
@@ -52,7 +53,7 @@ class Expanded(NamedTuple):
 
     def height(self, loss: Hoisted, move: jax.Array) -> jax.Array:
         """Terms that add up to the `rises` for a δ."""
-        return sum_in_parts(self.rises(loss, times(self.design, move)))
+        return sum_in_parts(self.rises(loss, apart(times, self.design, move)))
 
 
 class Cells(NamedTuple):
