@@ -1,7 +1,6 @@
 """What every warm-up does: run the chains, watch a few of them, and refit their geometry."""
 
 import dataclasses
-import functools
 import time
 from typing import Any
 
@@ -39,7 +38,7 @@ def _piloted(
     return found._replace(draws=np.array(found.draws)), seconds, need
 
 
-@functools.partial(quick_jit, level=0)
+@quick_jit
 def _slopes(gradient: Gradient, positions: jax.Array) -> jax.Array:
     return jax.lax.map(lambda position: gradient.estimate(position, None), positions)
 

@@ -52,8 +52,8 @@ def _plan(
 ) -> Plan:
     made = jax.device_put(expansion(posterior, rows, found, settings.estimator == "surrogate"))
     plan = adjusted_plan(posterior, bulk, settings, reason, blocker, made)
-    # Rejections and skewed effects both leave a quarter turn short of an independent draw.
-    plan = plan.tuned(length=1.2 * plan.sampler.length)  # type: ignore[attr-defined]
+    # A chart leaves little for the leapfrog to get wrong, however many parameters there are.
+    plan = plan.tuned(step=max(plan.sampler.step, 0.45 * plan.time_scale))  # type: ignore[attr-defined]
     return with_chart(dataclasses.replace(plan, fit=found), found.chart)
 
 
