@@ -292,3 +292,39 @@ def test_auto_adjusts_where_proofs_would_cost_more():
     assert (
         pdjax.sample(log_gamma, np.zeros(5), key=KEY, method="bps").diagnostics.bound == "certified"
     )
+
+
+@pytest.mark.slow
+def test_a_flat_ridge_does_not_carry_warm_up_away(agrees):
+    """Along x₀ + x₁ there is no curvature at the mode. Across it the law is narrow and skewed."""
+
+    def density(along, across, xp):
+        return -((along / 30) ** 4) + 2 * across - xp.exp(across)
+
+    result = pdjax.sample(
+        lambda x: density(x[0] + x[1], 10 * (x[0] - x[1]), jnp),
+        np.zeros(2),
+        key=KEY,
+        draws=4000,
+        bound="metropolis",
+    )
+    turned = np.asarray(result.draws, float) @ [[1, 10], [1, -10]]
+    axes = np.linspace(-70, 70, 281), np.linspace(-9, 4, 261)
+    assert agrees(turned, lambda points: density(*points.T, np), *axes)
+
+
+@pytest.mark.slow
+def test_heavy_tails_do_not_carry_warm_up_away():
+    """Student's t with 3 degrees of freedom, from a start far out in its tail."""
+    result = pdjax.sample(
+        lambda x: -2 * jnp.log1p(x**2 / 3).sum(),
+        np.full(2, 1000.0),
+        key=KEY,
+        draws=10_000,
+        bound="metropolis",
+    )
+    levels = np.array([0.02, 0.25, 0.5, 0.75, 0.98])
+    draws = np.moveaxis(np.asarray(result.draws), -1, 0)
+    below = 1.0 * (draws < stats.t.ppf(levels, 3)[:, None, None, None])
+    errors = below.mean(axis=(2, 3)) - levels[:, None]
+    assert np.all(abs(errors) < 4 * array_stats.mcse(below, method="mean"))
