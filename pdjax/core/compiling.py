@@ -51,7 +51,7 @@ def quick_jit(function: Callable[..., Any], level: int = 1, **options: Any) -> A
 def apart(function: Callable[..., jax.Array], *args: Any) -> jax.Array:
     """`function(*args)` in compiled code, which a CPU must finish before it reads the result.
 
-    XLA drops an `optimization_barrier` before it fuses, and a fused look-up spoils a loop.
+    A fused look-up spoils a loop, and `optimization_barrier` stops only rewrites, not fusion.
     """
     if devices.on_accelerator():
         return function(*args)

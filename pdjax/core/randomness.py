@@ -105,9 +105,8 @@ def normal(key: jax.Array, shape: tuple[int, ...], dtype: Any) -> jax.Array:
 def _signed(bits: jax.Array, dtype: Any) -> jax.Array:
     """Uniforms on a grid that is symmetric and strictly inside (−1, 1)."""
     digits = jnp.finfo(dtype).nmant
-    return ((bits >> 8 * bits.dtype.itemsize - digits).astype(dtype) + 0.5) * 2.0 ** (
-        1 - digits
-    ) - 1
+    whole = (bits >> (8 * bits.dtype.itemsize - digits)).astype(dtype)
+    return (whole + 0.5) * 2.0 ** (1 - digits) - 1
 
 
 def integers(key: jax.Array, shape: tuple[int, ...], limit: int) -> jax.Array:

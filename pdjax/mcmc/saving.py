@@ -38,10 +38,8 @@ _CLOCKS = {
     "steps_since_draw": "steps",
     "status": "status",
 }
-_CENTRING, _FRAME = (
-    ("centre", "pick", "influence", "shares", "pull", "depth"),
-    ("spread", "axes", "stretch"),
-)
+_CENTRING = "centre", "pick", "influence", "shares", "pull", "depth"
+_FRAME = "spread", "axes", "stretch"
 _SETTINGS = "whiten", "centre", "refresh_rate", "spacing", "warmup", "max_steps", "keep_path"
 
 

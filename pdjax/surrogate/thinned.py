@@ -82,7 +82,7 @@ class Cells(NamedTuple):
 def _interval(ends: jax.Array, points: jax.Array) -> jax.Array:
     """The first of some rising ends that each point does not pass, or else the last.
 
-    `searchsorted` takes ten times as long, for its care over NaN.
+    On a CPU, `searchsorted` would take a third of a move's time.
     """
     last = len(ends) - 1
 

@@ -111,19 +111,14 @@ def check_loss(residual, xp):
     return -xp.maximum(0.9 * residual, -0.1 * residual)
 
 
-def probit(residual, xp):
-    # No rule encloses the incomplete beta function.
-    return xp.log(
-        (special if xp is np else jax.scipy.special).betainc(2.0, 3.0, expit(residual, xp))
-    )
-
-
-def expit(x, xp):
-    return 1 / (1 + xp.exp(-x))
+def incomplete_beta(residual, xp):
+    # No rule encloses this function.
+    functions = special if xp is np else jax.scipy.special
+    return xp.log(functions.betainc(2.0, 3.0, functions.expit(residual)))
 
 
 @slow
-@pytest.mark.parametrize("row_density", [check_loss, probit])
+@pytest.mark.parametrize("row_density", [check_loss, incomplete_beta])
 def test_rows_with_no_bound_are_corrected_by_a_pass(agrees, row_density):
     g, y = np.repeat([0, 1], [9, 3]), np.random.default_rng(1).gumbel(size=12)
 
