@@ -130,17 +130,21 @@ def core(draws: np.ndarray, preconditioner: Preconditioner) -> np.ndarray:
     return middle + (draws - middle) * (reach / np.maximum(distances, reach))[..., None]
 
 
-def with_radius(draws: np.ndarray, bulk: Preconditioner) -> np.ndarray:
-    """Free draws, with the log of their whitened distance from the centre as a last column.
+def radius(bulk: Preconditioner, draws: np.ndarray) -> np.ndarray:
+    """The log of free draws' whitened distance from the centre, as one more column for them.
 
     In many dimensions, each coordinate can mix well while that distance hardly changes.
     """
     flat = draws.reshape(-1, draws.shape[-1])
     # In blocks, unless each would invert a dense scale again.
     blocks = np.array_split(flat, 1 + flat.size // 2**17 * (bulk.scale.ndim == 1))
-    radius = np.concatenate([np.linalg.norm(bulk.to_whitened(x), axis=1) for x in blocks])
-    last = np.log(1 + radius).reshape(*draws.shape[:-1], 1)
-    return np.concatenate([draws, last], axis=-1, dtype=draws.dtype)
+    found = np.concatenate([np.linalg.norm(bulk.to_whitened(x), axis=1) for x in blocks])
+    return np.log(1 + found).reshape(*draws.shape[:-1], 1).astype(draws.dtype)
+
+
+def with_radius(draws: np.ndarray, bulk: Preconditioner) -> np.ndarray:
+    """Free draws, with their `radius` as a last column."""
+    return np.concatenate([draws, radius(bulk, draws)], axis=-1)
 
 
 def persistence(draws: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,7 +12,7 @@ import numpy as np
 from pdjax.analysis.draws import Draws
 from pdjax.core import checks
 from pdjax.core.errors import warn
-from pdjax.geometry.adaptation import with_radius
+from pdjax.geometry.adaptation import radius
 from pdjax.mcmc import selection
 from pdjax.mcmc.diagnostics import COUNTS, SampleDiagnostics
 from pdjax.mcmc.paths import ChainPath, chain_paths
@@ -78,17 +79,22 @@ class Samples(Result):
     def _free(self) -> np.ndarray:
         return self._of_chains(slice(None))
 
-    def _reported_on_host(self) -> Any:
-        """The draws. Those of the result that this one extends are not derived again."""
-        memo, report = self._run.memo, self._run.posterior.report
-        known, draws = memo.get("reported", ((), None))
+    def _derived(self, name: str, function: Callable[[np.ndarray], Any]) -> Any:
+        """`function` of the free draws. What it gave for the result that this extends is reused."""
+        known, found = self._run.memo.get(name, ((), None))
         if not 0 < len(known) < len(self._parts) or known[-1] is not self._parts[len(known) - 1]:
-            draws = report(self._free)
+            found = function(self._free)
         else:
-            new = report(np.concatenate(jax.device_get(self._parts[len(known) :]), axis=1))
-            draws = jax.tree.map(lambda *both: jax.device_put(np.concatenate(both, 1)), draws, new)
-        memo["reported"] = self._parts, draws
-        return draws
+            new = function(np.concatenate(jax.device_get(self._parts[len(known) :]), axis=1))
+            found = jax.tree.map(lambda *both: jax.device_put(np.concatenate(both, 1)), found, new)
+        self._run.memo[name] = self._parts, found
+        return found
+
+    def _with_radius(self, free: np.ndarray) -> np.ndarray:
+        """Some of the draws `free`, with their distance from the centre as a last column."""
+        some, measure = free[:, :: 1 + free.shape[1] // 2000], functools.partial(radius, self._bulk)
+        last = self._derived("radius", measure) if some.shape == self._shape else measure(some)
+        return np.concatenate([some, last], axis=-1)
 
     @functools.cached_property
     def draws(self) -> Any:
@@ -100,7 +106,7 @@ class Samples(Result):
             # Many derived values need the host's batches, and its check of memory.
             wide = self._run.posterior.reported_size > 2 * self._shape[2]
             if wide or isinstance(self._parts[-1], np.ndarray):
-                return self._reported_on_host()
+                return self._derived("reported", self._run.posterior.report)
             if "report" not in self._run.memo:
                 each = jax.vmap(jax.vmap(self._run.posterior.report_one))
                 self._run.memo["report"] = jax.jit(lambda parts: each(jnp.concatenate(parts, 1)))
@@ -272,8 +278,7 @@ class Samples(Result):
         free = self._of_chains(convergence.some_chains(*self._shape[:2], most=0))
         watched, names = free, posterior.layout.free_names
         if self._run.plan.adjusted:
-            watched = with_radius(free[:, :: 1 + free.shape[1] // 2000], self._run.plan.bulk)
-            names = (*names, "the distance from the centre")
+            watched, names = self._with_radius(free), (*names, "the distance from the centre")
         gauges = len(names) if self._run.plan.speeds_up else len(names) - free.shape[2]
         if self._spiked is not None:
             if reason := selection.unswitched(free, self._run.plan.geometry, names):

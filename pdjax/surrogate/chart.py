@@ -44,7 +44,7 @@ class Centring(Part):
 
     def _law(self, offset: Any, xp: Any) -> tuple[Any, Any]:
         """The move of the conditional mean, and ρ."""
-        moved = offset @ self.pick.T
+        moved = xp.inner(offset, self.pick)
         steeper, larger, shifted = (moved @ self.influence[k] for k in range(3))
         a, b, (prior, data) = xp.exp(steeper), xp.exp(larger), (self.shares[k] for k in (0, 1))
         variance = 1 / (prior * a + data * b * b)
@@ -98,7 +98,9 @@ class Chart(Part):
     def _stretched(self, w: Any, power: int) -> Any:
         if self.axes is None:
             return w
-        return w + (w @ self.axes.T * (self.stretch**power - 1)) @ self.axes
+        # A compiled loop would copy the transposed axes at every step.
+        along = jnp.inner(w, self.axes) if isinstance(w, jax.Array) else w @ self.axes.T
+        return w + (along * (self.stretch**power - 1)) @ self.axes
 
     def offset(self, w: Any) -> Any:
         """The y of w, with any leading axes."""

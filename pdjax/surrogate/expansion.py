@@ -81,6 +81,8 @@ def expansion(posterior: Posterior, rows: Likelihood, fit: Fit, thin: bool = Fal
     if thin or guide is not None:
         thinning = cells.thinned(rows, every, moves, np.inf if thin else whole / 2)
         few, cost = thinning or (few, cost)
+    if few is None:
+        every = every._replace(design=matrices.ByColumn.of(design))
     costs = np.array([step, step + cost], at.dtype)
     potential = posterior.potential._replace(row=None)
     return Expansion(potential, fit.chart, mover, rows.loss, every, guide, few, costs)

@@ -54,9 +54,11 @@ class Matrix(Part):
     def __matmul__(self, vector: jax.Array) -> jax.Array:
         if self.index is None:
             return product(self.value, vector)
+        return look_up(apart(Matrix._banded, self, vector), self.place)
+
+    def _banded(self, vector: jax.Array) -> jax.Array:
         bands = zip(self.value, self.index, strict=True)
-        sums = [jnp.sum(value * look_up(vector, index), axis=1) for value, index in bands]
-        return look_up(apart(jnp.concatenate, sums), self.place)
+        return jnp.concatenate([jnp.sum(v * look_up(vector, at), axis=1) for v, at in bands])
 
 
 def look_up(array: Any, index: Any) -> jax.Array:
@@ -64,19 +66,36 @@ def look_up(array: Any, index: Any) -> jax.Array:
     return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _dot(values: jax.Array, others: jax.Array) -> jax.Array:
-    """Σ along the last axis. Written out, a short one fuses with what follows it."""
-    if values.shape[-1] > _UNROLLED:
-        return jnp.einsum("...k,...k", values, others, precision="highest")
-    return sum(values[..., k] * others[..., k] for k in range(values.shape[-1]))  # type: ignore[return-value]
+class ByColumn(Design):
+    """A design with its last axes first, for `times` alone. A pass over it takes half as long."""
+
+    @classmethod
+    def of(cls, design: Design) -> "ByColumn":
+        """The same matrices. Memory sets a pass's pace, so whole numbers are held narrow."""
+
+        def turned(array: np.ndarray) -> np.ndarray:
+            with np.errstate(invalid="ignore"):
+                narrow = (array.astype(kind) for kind in (np.int8, np.uint16))
+                return np.moveaxis(next((x for x in narrow if (x == array).all()), array), -1, 0)
+
+        return cls(design.columns, *jax.tree.map(turned, design[1:]))
 
 
 def times(design: Design, move: jax.Array) -> jax.Array:
     """`Design.times` in compiled code."""
-    found = _dot(design.value, look_up(move, design.index)[:, None])
+    axis, terms = (0, "k...,k...") if isinstance(design, ByColumn) else (-1, "...k,...k")
+
+    def dot(values: jax.Array, others: jax.Array) -> Any:
+        if values.shape[axis] > _UNROLLED:
+            return jnp.einsum(terms, values, others, precision="highest")
+        # Written out, a short sum fuses with what follows it.
+        return sum(map(jnp.multiply, *(jnp.unstack(x, axis=axis) for x in (values, others))))
+
+    read = look_up(move, design.index.astype("int32"))
+    found = dot(design.value, jnp.expand_dims(read, 2 + axis))
     if design.dense is None:
         return found
-    return found + _dot(design.dense, look_up(move, design.columns))
+    return found + dot(design.dense, look_up(move, design.columns))
 
 
 class Mover(Part):

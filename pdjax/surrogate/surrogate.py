@@ -5,6 +5,7 @@ most, and Bₘ·δ is the mean move of that group's rows. skewₘ is what the qu
 all move by so much, from a table. A Metropolis step is exact whatever gradient guides it.
 """
 
+import operator
 from typing import Any
 
 import jax
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
-from pdjax.core.compiling import quick_jit
+from pdjax.core.compiling import apart, quick_jit
 from pdjax.core.parts import Part
 from pdjax.surrogate.design import Design
 from pdjax.surrogate.fit import REACH
@@ -39,7 +40,7 @@ class Skews(Part):
     slope: Any
 
     def __call__(self, move: jax.Array) -> jax.Array:
-        mean = self.means @ move
+        mean = apart(operator.matmul, self.means, move)
         piece = jnp.floor(_PARTS * mean / (1 + jnp.abs(mean))).astype(jnp.int32)
         at = jnp.clip(piece, -_SIDE, _SIDE - 1) + _SIDE * (1 + 2 * jnp.arange(len(mean)))
         return self.back @ (look_up(self.level, at) + look_up(self.slope, at) * mean)
