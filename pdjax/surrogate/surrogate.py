@@ -139,8 +139,10 @@ def surrogate(
 
     near = errors(tried := np.concatenate([moves[-_PAIRS:], -moves[-_PAIRS:]]))
     near -= (linear := near.mean(axis=0))
-    # An error of the third order is a third of its slope along the move.
-    misfit = np.std(np.sum(near * tried, axis=1)) / 3
+    # An error of the third order is a third of its slope along the move. Many groups make the mean
+    # slope differ from that at the anchor, and there `linear` takes most of the error away.
+    rest = errors(0 * tried[:1]) - linear
+    misfit = np.std(np.sum(((near - rest) / 3 + rest) * tried, axis=1))
     if len(design.columns):
         far = _tails(design.columns, hessian, near, moves)
         # From a typical move and its mirror. With every effect at rest, the slopes are atypical.
