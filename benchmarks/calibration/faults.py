@@ -12,7 +12,6 @@ from unittest import mock
 import jax
 
 from pdjax import Subsample, mcmc
-from pdjax.core import compiling
 from pdjax.mcmc.adjusted import kernel, schemes
 from pdjax.mcmc.sampler import Sampler
 from pdjax.pdmp.thinning import Rules
@@ -21,6 +20,7 @@ from pdjax.subsampling.laplacian import Laplacian
 from pdjax.surrogate import cells
 from pdjax.surrogate.chart import Chart
 from pdjax.surrogate.thinned import Thinned
+from pdjax.tracing import compiling
 
 _BROKEN_PROGRAMS = collections.defaultdict[str, Any](collections.OrderedDict)
 

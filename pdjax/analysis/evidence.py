@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import optimize, special
+import scipy
 
 from pdjax.analysis import likelihoods, proposal, tilts
 from pdjax.analysis.draws import Draws, arrays
@@ -61,7 +61,9 @@ def _potentials(posterior: Posterior, points: np.ndarray) -> tuple[np.ndarray, f
 
 def _crossing(own: np.ndarray, weights: np.ndarray, proposed: np.ndarray) -> float:
     def gap(level: float) -> float:
-        return special.expit(proposed - level).mean() - weights @ special.expit(level - own)
+        return scipy.special.expit(proposed - level).mean() - weights @ scipy.special.expit(
+            level - own
+        )
 
     finite = np.concatenate([own, proposed])
     finite = finite[np.isfinite(finite)]
@@ -71,7 +73,7 @@ def _crossing(own: np.ndarray, weights: np.ndarray, proposed: np.ndarray) -> flo
             "No law could be fitted that overlaps the posterior, so the evidence cannot be found. "
             "Extend the run, or reparameterise the model."
         )
-    return optimize.brentq(gap, low, high, maxiter=1000)
+    return scipy.optimize.brentq(gap, low, high, maxiter=1000)
 
 
 def bridge(
@@ -104,7 +106,7 @@ def bridge(
     if layout.walls is not None:
         other[(layout.walls.slack(points[len(late) :]) < 0).any(axis=1)] = -np.inf
     value = _crossing(own, late.weights, other)
-    above, below = special.expit(other - value), special.expit(value - own)
+    above, below = scipy.special.expit(other - value), scipy.special.expit(value - own)
     overlap = max(above.mean(), np.finfo(float).tiny)
     variance, doubt = (above / overlap).var() / len(above) + rounding, None
     if above.sum() < _OVERLAP:

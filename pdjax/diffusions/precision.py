@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pdjax.core.compiling import quick_jit
 from pdjax.diffusions.euler import Diffusion
 from pdjax.geometry import precision
+from pdjax.tracing.compiling import quick_jit
 from pdjax.tracing.widen import CANNOT_WIDEN, in_float64, widened
 
 _SOME = 256  # particles

@@ -1,19 +1,19 @@
 """Going downhill: optax to come near the mode, then Newton steps that also whiten."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
-from pdjax.core.compiling import quick_jit
 from pdjax.geometry.expansion import expansion, has_hessian
 from pdjax.geometry.preconditioner import Preconditioner
 from pdjax.targets.posterior import Posterior, Potential
 from pdjax.targets.rows import Rows
+from pdjax.tracing.compiling import quick_jit
 
 _PILOT_ROWS = 2**16
 _OPTAX_STEPS = 500
@@ -51,8 +51,12 @@ def line_search(objective: Objective, point: Point, step: np.ndarray, slack: flo
     return None
 
 
-_LBFGS = optax.scale_by_lbfgs()
-_lbfgs_direction = quick_jit(_LBFGS.update, level=0)
+@functools.cache
+def _lbfgs() -> tuple[Any, Any]:
+    import optax  # which many fits never need
+
+    method = optax.scale_by_lbfgs()
+    return method.init, quick_jit(method.update)
 
 
 def lbfgs(
@@ -60,11 +64,14 @@ def lbfgs(
 ) -> Point:
     """The point at which L-BFGS has gained less than `fall` in each of three steps."""
     # The line search runs on the host, so the model is compiled once and may stream its rows.
-    state = _LBFGS.init(np.asarray(point.position, dtype))
+    init, update = _lbfgs()
+    # It starts as zeros, and JAX would compile a program for each array of them.
+    shapes = jax.eval_shape(init, np.asarray(point.position, dtype))
+    state = jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), shapes)
     slow_steps = 0
     for _ in range(steps):
         gradient, position = np.asarray(point.gradient, dtype), np.asarray(point.position, dtype)
-        direction, state = _lbfgs_direction(gradient, state, position)
+        direction, state = update(gradient, state, position)
         step = -np.asarray(direction, np.float64)
         if not -np.inf < step @ point.gradient < 0:
             step = -point.gradient / max(1.0, float(np.linalg.norm(point.gradient)))
@@ -79,6 +86,8 @@ def lbfgs(
 
 
 def _user_optimizer(optimizer: Any, posterior: Posterior, weight: float, start: Any) -> np.ndarray:
+    import optax
+
     optimizer = optax.with_extra_args_support(optimizer)
 
     @jax.jit

@@ -12,11 +12,11 @@ import jax
 import numpy as np
 
 from pdjax.core import pulse
-from pdjax.core.compiling import quick_jit
 from pdjax.core.errors import SamplingError, warn
 from pdjax.geometry.preconditioner import Preconditioner
 from pdjax.targets.posterior import Posterior, Potential, part_value_and_gradient
 from pdjax.targets.rows import Chunk
+from pdjax.tracing.compiling import quick_jit
 from pdjax.tracing.widen import CANNOT_WIDEN, in_float64, widened
 
 # Shifts, in standard deviations: to warn of, and to refuse if a cast is the cause or in any case.

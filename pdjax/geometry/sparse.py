@@ -6,7 +6,7 @@ A Gaussian's coefficients can be integrated out, so its models are cheap to expl
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import special
+import scipy
 
 from pdjax.geometry.preconditioner import Geometry, Preconditioner, Umbrella
 
@@ -34,7 +34,7 @@ def _models(
         variance = np.where(free, pivots, 1 / pivots)
         centre = table[:, -1] * np.where(free, 1, variance)
         odds = centre**2 / (2 * variance) + np.log(2 * np.pi * variance) / 2 - log_masses
-        chance, stays = special.expit(np.clip([odds, np.where(free, odds, -odds)], -200, 200))
+        chance, stays = scipy.special.expit(np.clip([odds, np.where(free, odds, -odds)], -200, 200))
         rates = np.cumsum(np.where(log_masses > -np.inf, (chance + 0.05) / stays, 0))
         if flip >= _DISCARDED:
             yield 1 / rates[-1], free.copy(), -table[:, :-1], np.stack([chance, centre, variance])
@@ -64,7 +64,7 @@ def _umbrella(weights: np.ndarray, given: np.ndarray, masses: np.ndarray) -> Umb
         # E[exp(−rate·|x|)] for a normal x, one side at a time.
         sides = np.array([centre, -centre])
         logs = (rate * spread) ** 2 / 2 - rate * sides
-        mean = np.exp(logs + special.log_ndtr(sides / spread - rate * spread)).sum(axis=0)
+        mean = np.exp(logs + scipy.special.log_ndtr(sides / spread - rate * spread)).sum(axis=0)
         heavy = height[which] * (weights @ (chance * mean)) > wanted[which] + 1e-3
         low, high = np.where(heavy, rate, low), np.where(heavy, high, rate)
     return Umbrella(np.where(height > 1, height, 0), decay)
@@ -78,7 +78,7 @@ def with_spikes(laplace: Geometry, masses: np.ndarray) -> Geometry:
         centre, log_masses = bulk.centre / unit, np.log(masses := masses / unit)
     if size > _LARGEST:
         odds = (centre**2 + np.log(2 * np.pi)) / 2 - log_masses
-        return laplace._replace(chances=special.expit(odds))
+        return laplace._replace(chances=scipy.special.expit(odds))
     root = bulk.matrix() / unit[:, None]
     models = _models(centre, root @ root.T, log_masses)
     within, seen = np.zeros((size, size)), []

@@ -12,7 +12,6 @@ import jax
 import numpy as np
 
 from pdjax.bounds import mend
-from pdjax.core.compiling import quick_jit
 from pdjax.interop.program import Program, reads_an_array
 from pdjax.interop.splitting import split
 from pdjax.targets.about import About
@@ -20,6 +19,7 @@ from pdjax.targets.data import read_data
 from pdjax.targets.layout import Layout
 from pdjax.targets.model import Described, Forecast, Model
 from pdjax.targets.posterior import prepare
+from pdjax.tracing.compiling import quick_jit
 from pdjax.tracing.values import evaluate as evaluate_jaxpr
 
 if TYPE_CHECKING:

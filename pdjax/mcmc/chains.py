@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from pdjax.core import devices, hosts, lanes, pulse, randomness
-from pdjax.core.compiling import quick_jit
 from pdjax.core.devices import Placement
 from pdjax.core.errors import SamplingError
 from pdjax.core.status import Status
@@ -23,6 +22,7 @@ from pdjax.mcmc.plan import UNPROVED, Plan
 from pdjax.mcmc.sampler import Sampler
 from pdjax.pdmp.thinning import Loop
 from pdjax.targets import blame
+from pdjax.tracing.compiling import quick_jit
 
 # These only tune the speed.
 _ALONE = 4  # chains, up to which each is a group of its own on any CPU

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from pdjax.core import devices, lanes
-from pdjax.core.compiling import compiled, quick_jit
 from pdjax.core.randomness import Stream
 from pdjax.mcmc.adjusted.corrected import Corrected
 from pdjax.mcmc.flows import flow_of
@@ -22,6 +21,7 @@ from pdjax.mcmc.sampler import Sampler
 from pdjax.pdmp import thinning
 from pdjax.pdmp.thinning import Buffer, Counts, Loop, Ran
 from pdjax.subsampling.gradient import Drawn
+from pdjax.tracing.compiling import compiled, quick_jit
 
 # These only tune the speed.
 GROUP_DRAWS = 2**8  # that each chain of a larger group makes before the host takes them

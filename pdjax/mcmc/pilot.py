@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from pdjax.core.compiling import quick_jit
 from pdjax.core.devices import Placement
 from pdjax.geometry import adaptation
 from pdjax.geometry.mode import DENSE_LIMIT
@@ -19,6 +18,7 @@ from pdjax.runs.driver import Journal
 from pdjax.runs.limits import Limits
 from pdjax.subsampling.gradient import Gradient
 from pdjax.targets.posterior import Posterior
+from pdjax.tracing.compiling import quick_jit
 
 PILOT = 64  # chains, which tune for all
 _MOST_GRADIENTS, _MOST_NUMBERS = 1000, 2**23

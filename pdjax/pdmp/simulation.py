@@ -11,12 +11,12 @@ import numpy as np
 
 from pdjax.bounds import Uncertifiable
 from pdjax.core import checks
-from pdjax.core.compiling import compiled
 from pdjax.core.errors import SamplingError, warn
 from pdjax.core.status import Status
 from pdjax.pdmp import thinning
 from pdjax.pdmp.path import Path
 from pdjax.pdmp.process import Process, own_bound, rules, settle
+from pdjax.tracing.compiling import compiled
 
 _STEPS = 2**12  # in one call of the loop
 _HOPELESS = 1000  # times the budget that the present pace would need

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from scipy import fft, special
+import scipy
 
 from pdjax.geometry.adaptation import persistence
 from pdjax.runs.summary import SHORT, parameters
@@ -56,7 +56,7 @@ def _normal_scores(values: np.ndarray) -> np.ndarray:
     order = np.argsort(values.reshape(-1, count))
     order = (order + count * np.arange(len(values))[:, None]).ravel()
     ordered = values.ravel()[order]
-    table = special.ndtri((np.arange(2, 2 * count + 1) / 2 - 3 / 8) / (count + 1 / 4))
+    table = scipy.special.ndtri((np.arange(2, 2 * count + 1) / 2 - 3 / 8) / (count + 1 / 4))
     scores = np.empty(values.size)
     scores[order] = np.tile(table[::2], len(values))
     equal = ordered[1:] == ordered[:-1]
@@ -70,10 +70,15 @@ def _normal_scores(values: np.ndarray) -> np.ndarray:
 def _ess(values: np.ndarray) -> np.ndarray:
     """The ESS of each parameter's mean, from split chains, by Geyer's initial monotone sequence."""
     size, chains, count = values.shape
-    means, length = values.mean(axis=2, keepdims=True), fft.next_fast_len(2 * count, real=True)
-    spectrum = fft.rfft(values - means, length).view(np.float64)
+    means, length = (
+        values.mean(axis=2, keepdims=True),
+        scipy.fft.next_fast_len(2 * count, real=True),
+    )
+    spectrum = scipy.fft.rfft(values - means, length).view(np.float64)
     power = np.einsum("pcf,pcf->pf", spectrum, spectrum)
-    covariance = fft.irfft(power[:, ::2] + power[:, 1::2], length)[:, :count] / (chains * count)
+    covariance = scipy.fft.irfft(power[:, ::2] + power[:, 1::2], length)[:, :count] / (
+        chains * count
+    )
     within, total = covariance[:, :1], covariance[:, :1] + means.var(axis=1, ddof=1)
     correlation = 1 - (within * count / (count - 1) - covariance) / total
     correlation[:, 0] = 1
@@ -207,7 +212,7 @@ def _slack(size: int, chains: int) -> float:
 
     Chance acts on R-hat and the ESS through the variance between half-chains, which is a χ².
     """
-    many, few = special.chdtri(2 * chains - 1, 0.5 / np.array([max(size, SHORT), SHORT]))
+    many, few = scipy.special.chdtri(2 * chains - 1, 0.5 / np.array([max(size, SHORT), SHORT]))
     return many / few
 
 

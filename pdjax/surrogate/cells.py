@@ -9,11 +9,11 @@ import numpy as np
 
 from pdjax.bounds import Uncertifiable, enclose
 from pdjax.core import pulse
-from pdjax.core.compiling import quick_jit
 from pdjax.surrogate.design import Design
 from pdjax.surrogate.likelihood import Likelihood
 from pdjax.surrogate.matrices import Matrix, square_root
 from pdjax.surrogate.thinned import MOST_BATCHES, MOST_BLUR, Cells, Expanded, Thinned
+from pdjax.tracing.compiling import quick_jit
 from pdjax.tracing.hoist import Hoisted
 
 # These only tune the speed.

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from pdjax.core import pulse
 
@@ -43,12 +43,12 @@ class Design(NamedTuple):
             pulse.beat()
             yield slice(first, first + step)
 
-    def _matrices(self, size: int) -> tuple[np.ndarray, sparse.csr_array]:
+    def _matrices(self, size: int) -> "tuple[np.ndarray, scipy.sparse.csr_array]":
         """The dense columns and the others, with a line for each predictor of each row."""
         lines, slots = self.value[..., 0].size, self.index.shape[1]
         index = np.broadcast_to(self.index[:, None], self.value.shape).ravel()
         starts = np.arange(0, lines * slots + 1, slots, dtype=np.int32)
-        rest = sparse.csr_array(
+        rest = scipy.sparse.csr_array(
             (np.asarray(self.value.ravel(), float), index, starts), (lines, size)
         )
         return np.asarray(self.dense.reshape(lines, len(self.columns)), float), rest
@@ -81,9 +81,9 @@ class Design(NamedTuple):
         """Σᵢ Bᵢᵀ·weightsᵢ·Aᵢ, sparse and (p, p), for weights (n, K, K). B is `left`, or else A."""
         left = self if left is None else left
 
-        def placed(columns: np.ndarray) -> sparse.csr_array:
+        def placed(columns: np.ndarray) -> "scipy.sparse.csr_array":
             count = len(columns)
-            return sparse.csr_array((np.ones(count), (range(count), columns)), (count, size))
+            return scipy.sparse.csr_array((np.ones(count), (range(count), columns)), (count, size))
 
         def blocks(span: slice) -> list[Any]:
             own, weight = self.take(span), weights[span].astype(float)
@@ -94,18 +94,18 @@ class Design(NamedTuple):
 
         each = map(blocks, self.spans())
         found = functools.reduce(lambda a, b: [*map(operator.add, a, b)], each)
-        core, tall, wide, rest = map(sparse.csr_array, found)
+        core, tall, wide, rest = map(scipy.sparse.csr_array, found)
         down, across = placed(left.columns).T, placed(self.columns)
-        return sparse.csr_array(down @ (core @ across + wide) + tall @ across + rest)
+        return scipy.sparse.csr_array(down @ (core @ across + wide) + tall @ across + rest)
 
 
-def _entries(index: np.ndarray, value: np.ndarray, size: int) -> sparse.coo_array:
+def _entries(index: np.ndarray, value: np.ndarray, size: int) -> "scipy.sparse.coo_array":
     """Terms of shape (n, K, terms) as a matrix in which (column, predictor) pairs lie in order."""
     count, predictors, terms = value.shape
     at = np.flatnonzero(value)
     line = at // terms
     places = line // predictors, index.ravel()[at].astype(int) * predictors + line % predictors
-    return sparse.csr_array((value.ravel()[at], places), (count, size * predictors)).tocoo()
+    return scipy.sparse.csr_array((value.ravel()[at], places), (count, size * predictors)).tocoo()
 
 
 def dense_columns(index: np.ndarray, value: np.ndarray, size: int) -> np.ndarray:

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from pdjax.core import checks, devices, pulse
-from pdjax.core.compiling import quick_jit
 from pdjax.surrogate import design as designs
 from pdjax.surrogate.design import Design
 from pdjax.surrogate.split import Split
 from pdjax.targets.posterior import Posterior
 from pdjax.targets.rows import Chunk
+from pdjax.tracing.compiling import quick_jit
 from pdjax.tracing.hoist import Hoisted, hoist
 
 _CHUNK = 2**16

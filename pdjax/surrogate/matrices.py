@@ -5,12 +5,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import sparse
+import scipy
 
-from pdjax.core.compiling import apart
 from pdjax.core.parts import Part
 from pdjax.geometry.preconditioner import product
 from pdjax.surrogate.design import Design
+from pdjax.tracing.compiling import apart
 from pdjax.tracing.hoist import Hoisted
 
 _PADDING = 2**13  # entries, which cost about as much as another band
@@ -33,7 +33,7 @@ class Matrix(Part):
     @classmethod
     def of(cls, matrix: Any, dtype: Any) -> "Matrix":
         """From one of SciPy's."""
-        matrix = sparse.csr_array(matrix)
+        matrix = scipy.sparse.csr_array(matrix)
         matrix.eliminate_zeros()
         if matrix.shape[0] * matrix.shape[1] <= max(_SMALL, 8 * matrix.nnz):
             return cls(matrix.toarray().astype(dtype))

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from pdjax.core import pulse
-from pdjax.core.compiling import quick_jit
 from pdjax.surrogate.chart import Centring
 from pdjax.targets.posterior import Potential, sum_in_parts
+from pdjax.tracing.compiling import quick_jit
 from pdjax.tracing.hoist import Hoisted
 
 BATCH = 8

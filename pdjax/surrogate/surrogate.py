@@ -11,14 +11,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import sparse
+import scipy
 
-from pdjax.core.compiling import apart, quick_jit
 from pdjax.core.parts import Part
 from pdjax.surrogate.design import Design
 from pdjax.surrogate.fit import REACH
 from pdjax.surrogate.likelihood import Likelihood
 from pdjax.surrogate.matrices import Matrix, look_up
+from pdjax.tracing.compiling import apart, quick_jit
 
 # The knots lie at t = 3·sd·u/(1 − |u|), for u from −14/17 to 14/17.
 _UNIT, _PARTS, _SIDE = 3.0, 17, 14
@@ -79,7 +79,7 @@ def _skews(
     total = np.bincount(owner, each, rows.size)
     # Where the rows' curvatures cancel, their mean move is not defined.
     groups = np.flatnonzero(total > 0.3 * np.bincount(owner, abs(each), rows.size))
-    means = sparse.diags_array(1 / total[groups]) @ sums[groups]
+    means = scipy.sparse.diags_array(1 / total[groups]) @ sums[groups]
     unit = _UNIT * np.sqrt(np.mean((means @ moves.T) ** 2, axis=1))
     groups, means, unit = groups[unit > 0], means[unit > 0], unit[unit > 0]
     if not len(groups):
@@ -92,7 +92,7 @@ def _skews(
     # Beyond the support, and where it would overflow, the quadratic alone is left.
     table = np.where(abs(table) < 1e15, table, 0)
     slope = np.diff(table, axis=1) / np.diff(knots)
-    level, means = table[:, :-1] - slope * knots[:-1], sparse.diags_array(1 / unit) @ means
+    level, means = table[:, :-1] - slope * knots[:-1], scipy.sparse.diags_array(1 / unit) @ means
     found = Matrix.of(means, dtype), Matrix.of(means.T, dtype)
     return Skews(*found, level.ravel().astype(dtype), slope.ravel().astype(dtype))
 

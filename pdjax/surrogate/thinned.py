@@ -16,13 +16,13 @@ import jax
 import jax.numpy as jnp
 
 from pdjax.core import lanes, randomness
-from pdjax.core.compiling import apart
 from pdjax.core.parts import Part, static
 from pdjax.core.randomness import Stream
 from pdjax.surrogate.design import Design
 from pdjax.surrogate.logarithm import vectorised
 from pdjax.surrogate.matrices import Matrix, look_up, times
 from pdjax.targets.posterior import sum_in_parts
+from pdjax.tracing.compiling import apart
 from pdjax.tracing.hoist import Hoisted
 
 MOST_BATCHES = 24  # expected in one move, beyond which a pass is taken

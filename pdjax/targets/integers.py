@@ -5,9 +5,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from pdjax.core.compiling import quick_jit
 from pdjax.targets.rows import Rows
 from pdjax.tracing import integers
+from pdjax.tracing.compiling import quick_jit
 from pdjax.tracing.hoist import Hoisted
 
 _CAUSES = {

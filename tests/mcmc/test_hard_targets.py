@@ -9,8 +9,8 @@ from jax.scipy import stats
 from scipy import special
 
 import pdjax
-from pdjax.core import compiling
 from pdjax.mcmc import family
+from pdjax.tracing import compiling
 
 KEY = jax.random.key(0)
 LINE = np.linspace(-9, 9, 2001)

@@ -9,7 +9,7 @@ import pytest
 from jax import lax
 
 import pdjax
-from pdjax.core.compiling import compiled
+from pdjax.tracing.compiling import compiled
 from pdjax.tracing.hoist import digest, hoist
 
 AT = np.float32(0.5)

@@ -1,11 +1,11 @@
-"""Compile a loop once for each shape, and as one kernel where that is faster."""
+"""Spend on compiling what a program will repay, and make a small loop one kernel."""
 
 import collections
+import concurrent.futures
 import contextlib
 import functools
-import math
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -13,9 +13,14 @@ import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from pdjax.core import devices
+from pdjax.tracing.values import is_traced
+from pdjax.tracing.work import Work, work_of
 
+# These only tune the speed.
 _MOST_PROGRAMS = 64
 _LARGEST_FUSED = 2**20  # floating-point operations in one pass over the program
+# Optimising an operation takes as long as it saves on so many numbers, whatever the model.
+_REPAID = 2**20
 # XLA cannot emit these inside a single CPU kernel.
 _NEEDS_RUNTIME = ("custom_call", "scatter", "sort", "fft", "top_k", "convolution", "rng_bit")
 
@@ -27,26 +32,89 @@ _lock = threading.Lock()
 def _offered(option: str, value: Any) -> dict[str, Any]:
     """An option for XLA's CPU compiler, unless this release has withdrawn it."""
     try:
-        jax.jit(lambda: 0).lower().compile({option: value})
+        jax.jit(lambda: ()).lower().compile({option: value})
     except jax.errors.JaxRuntimeError:
         return {}
     return {option: value}
 
 
 def _older_emitters() -> dict[str, Any]:
-    """They compile in half the time."""
+    """They compile in half the time, but make a slow loop of a scatter."""
     return _offered("xla_cpu_use_fusion_emitters", False)
 
 
-def quick_jit(function: Callable[..., Any], level: int = 1, **options: Any) -> Any:
-    """`jit` at a low `level` of optimisation, for a program that would not repay a higher one."""
+def _options(work: Work, level: int, calls: int) -> dict[str, Any]:
+    level = level if calls * work.in_all > _REPAID * work.operations else 0
+    options = {
+        "xla_backend_optimization_level": level,
+        # Each part costs a set-up of its own, so more than the cores can take are a loss.
+        "xla_cpu_parallel_codegen_split_count": devices.cores() if level else 1,
+    }
+    return options | (_older_emitters() if calls * work.scattered < _REPAID else {})
 
-    @functools.cache
-    def jitted() -> Any:
-        quick = {"xla_backend_optimization_level": level} | _older_emitters()
-        return jax.jit(function, compiler_options=quick, **options)
 
-    return functools.wraps(function)(lambda *args: jitted()(*args))
+class QuickJit:
+    """`jit`, with XLA's options chosen from the program's size: never from the clock or the past.
+
+    Unoptimised code compiles about four times as fast, and runs about half as fast.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        level: int = 1,
+        *,
+        calls: int = 2**10,
+        static_argnums: int | Sequence[int] = (),
+    ) -> None:
+        """`level` is that of optimisation, if it is repaid in so many `calls`."""
+        functools.update_wrapper(self, function)
+        self._static = (static_argnums,) if isinstance(static_argnums, int) else static_argnums
+        self._jit = functools.partial(jax.jit, function, static_argnums=self._static)
+        self._plain, self._effort = self._jit(), (level, calls)
+        self._chosen: Any = functools.lru_cache(_MOST_PROGRAMS)(lambda signature: [])
+        self._with = functools.cache(lambda *options: self._jit(compiler_options=dict(options)))
+
+    def trace(self, *args: Any) -> Any:
+        """As for `jit`. A later call does not trace again."""
+        return self._plain.trace(*args)
+
+    def _jitted(self, args: tuple[Any, ...]) -> Any:
+        leaves, structure = jax.tree.flatten(
+            [arg for number, arg in enumerate(args) if number not in self._static]
+        )
+        if is_traced(leaves) or devices.on_accelerator():
+            return self._plain
+        static = [args[number] for number in self._static]
+        shapes = [(getattr(leaf, "shape", ()), getattr(leaf, "dtype", None)) for leaf in leaves]
+        if not (chosen := self._chosen((structure, *static, *shapes))):
+            options = _options(work_of(self.trace(*args).jaxpr), *self._effort)
+            chosen.append(self._with(*options.items()))
+        return chosen[0]
+
+    def __call__(self, *args: Any) -> Any:
+        return self._jitted(args)(*args)
+
+    def ahead(self, *args: Any) -> None:
+        """Trace for a later call with arguments like these, and compile in another thread.
+
+        XLA needs no Python, so this thread can trace the next program meanwhile. Nothing is run.
+        """
+        lowered = self._jitted(args).lower(*args)
+        wide, place = jax.config.read("jax_enable_x64"), devices.in_use()
+
+        def compile_it() -> None:
+            # JAX keeps the program under its settings, which are set for each thread.
+            with jax.enable_x64(wide), devices.using(place):
+                lowered.compile()
+
+        # The later call waits for it, or meets its error again.
+        pool = concurrent.futures.ThreadPoolExecutor(1)
+        pool.submit(compile_it)
+        pool.shutdown(wait=False)
+
+
+quick_jit = QuickJit  # as a decorator
 
 
 def apart(function: Callable[..., jax.Array], *args: Any) -> jax.Array:
@@ -65,8 +133,7 @@ def _compile(lowered: Any, serial: bool = False) -> Any:
     # XLA's YNN fusions cannot go inside one kernel, and in a loop jaxlib 0.12.1's leak memory.
     options = _offered("xla_cpu_experimental_ynn_fusion_type", "")
     if serial:  # XLA would share a large operation among threads, which one kernel cannot call on
-        options = options | _offered("xla_disable_hlo_passes", "cpu-parallel-task-assigner")
-    # The older emitters make a slow loop of a scatter.
+        options = options | {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
     return lowered.compile(options | ({} if ".scatter" in lowered.as_text() else _older_emitters()))
 
 
@@ -101,13 +168,12 @@ def _as_one_kernel(function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
 
 def _build(function: Callable[..., Any], args: tuple[Any, ...], fuse: bool | None) -> Any:
     jitted = jax.jit(function)
-    lowered = functools.cache(lambda: jitted.lower(*args))
     allowed = fuse is not False and not devices.on_accelerator()
     if allowed and all(jnp.size(leaf) for leaf in jax.tree.leaves(args)):
-        small = fuse or (lowered().cost_analysis() or {}).get("flops", math.inf) < _LARGEST_FUSED
+        small = fuse or work_of(jitted.trace(*args).jaxpr).once < _LARGEST_FUSED
         if small and (program := _as_one_kernel(jitted, args)):
             return program
-    return _compile(lowered())
+    return _compile(jitted.lower(*args))
 
 
 def compiled(
@@ -117,7 +183,7 @@ def compiled(
 
     The most recently used programs are kept, so memory stays flat over any number of models.
     A small program is made one kernel. `fuse` overrules that: False for a loop that seldom runs,
-    where a second lowering is not repaid, and True for one whose large part seldom runs.
+    and True for one whose large part seldom runs.
     """
     leaves, structure = jax.tree.flatten(args)
     shapes = tuple(jax.typeof(leaf) for leaf in leaves)
