@@ -31,6 +31,20 @@ def precision(request):
 
 
 @pytest.fixture
+def programs():
+    """The names of the programs that XLA compiles during the test."""
+    names = []
+
+    def note(event, seconds, fun_name="", **_):
+        if event.endswith("backend_compile_duration"):
+            names.append(fun_name.removeprefix("jit(").removesuffix(")"))
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(note)
+
+
+@pytest.fixture
 def shared():
     """Reads a JSON file of reference values. Only posteriordb's are kept outside the project."""
 

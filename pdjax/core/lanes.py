@@ -1,5 +1,7 @@
 """Lanes: chains or particles that take each step together, along a leading axis."""
 
+import itertools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -19,6 +21,29 @@ def select(mask: jax.Array, new: Any, old: Any) -> Any:
 def take(tree: Any, index: Any) -> Any:
     """The lanes at `index` of every leaf."""
     return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def packing(like: Any) -> tuple[Callable[[Any], Any], Callable[[Any], Any]]:
+    """Maps from a pytree of lanes to one matrix for each dtype, a row for each lane, and back."""
+    leaves, structure = jax.tree.flatten(like)
+    groups: dict[Any, list[int]] = {}
+    for number, leaf in enumerate(leaves):
+        groups.setdefault(leaf.dtype, []).append(number)
+    widths = [math.prod(leaf.shape[1:]) for leaf in leaves]
+
+    def pack(tree: Any) -> list[jax.Array]:
+        flat = [x.reshape(len(x), n) for x, n in zip(jax.tree.leaves(tree), widths, strict=True)]
+        return [jnp.concatenate([flat[k] for k in group], axis=1) for group in groups.values()]
+
+    def unpack(matrices: list[jax.Array]) -> Any:
+        found = {}
+        for matrix, group in zip(matrices, groups.values(), strict=True):
+            for k, end in zip(group, itertools.accumulate(widths[k] for k in group), strict=True):
+                part = matrix[:, end - widths[k] : end]
+                found[k] = part.reshape(len(matrix), *leaves[k].shape[1:])
+        return jax.tree.unflatten(structure, [found[k] for k in range(len(leaves))])
+
+    return pack, unpack
 
 
 def few(rows: int) -> int:

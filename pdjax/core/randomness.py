@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 
 class Stream(NamedTuple):
@@ -27,7 +28,7 @@ class Stream(NamedTuple):
         return jnp.stack(_threefry(first, self.key[1], self.count), axis=-1)
 
 
-def _threefry(first: jax.Array, second: jax.Array, count: jax.Array) -> tuple[Any, Any]:
+def _threefry(first: Any, second: Any, count: Any) -> tuple[Any, Any]:
     """The words of `jax.random.fold_in`: Threefry-2x32 with 20 rounds (Salmon and others, 2011).
 
     On a CPU, JAX's own is a loop over the rounds, which takes three times as long.
@@ -36,7 +37,7 @@ def _threefry(first: jax.Array, second: jax.Array, count: jax.Array) -> tuple[An
     low, high = first, count + second
     for block in range(1, 6):
         for turn in (13, 15, 26, 6) if block % 2 else (17, 29, 16, 24):
-            low += high
+            low = low + high
             high = low ^ (high << turn | high >> 32 - turn)
         low, high = low + schedule[block % 3], high + schedule[(block + 1) % 3] + block
     return low, high
@@ -45,6 +46,17 @@ def _threefry(first: jax.Array, second: jax.Array, count: jax.Array) -> tuple[An
 def wrapped(words: Any) -> jax.Array:
     """The key that two uint32 make."""
     return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+def folded(key: jax.Array, number: int) -> jax.Array:
+    """`jax.random.fold_in` on the host, where it compiles nothing."""
+    first, second = np.asarray(jax.random.key_data(key))[:, None]
+    return wrapped(jax.device_put(np.concatenate(_threefry(first, second, np.uint32(number)))))
+
+
+def as_bits(low: jax.Array, high: jax.Array, dtype: Any) -> jax.Array:
+    """Two arrays of random uint32 as random bits, as many as a float of `dtype` has."""
+    return low.astype(jnp.uint64) << 32 | high if jnp.dtype(dtype).itemsize == 8 else low ^ high
 
 
 def as_uniform(bits: jax.Array, dtype: Any) -> jax.Array:
@@ -98,8 +110,7 @@ def normal(key: jax.Array, shape: tuple[int, ...], dtype: Any) -> jax.Array:
     """Standard normal draws. Those of `jax.random.normal` take a loop on a CPU."""
     first, second = jax.random.key_data(key)[-2:]
     low, high = _threefry(first, second, jnp.arange(math.prod(shape), dtype=jnp.uint32))
-    bits = low.astype(jnp.uint64) << 32 | high if jnp.dtype(dtype).itemsize == 8 else low ^ high
-    return 2**0.5 * jax.lax.erf_inv(_signed(bits, dtype)).reshape(shape)
+    return 2**0.5 * jax.lax.erf_inv(_signed(as_bits(low, high, dtype), dtype)).reshape(shape)
 
 
 def _signed(bits: jax.Array, dtype: Any) -> jax.Array:

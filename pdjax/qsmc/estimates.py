@@ -13,10 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from pdjax.analysis.draws import series_variance
-from pdjax.core import lanes
-from pdjax.qsmc.record import Record, strided
+from pdjax.core import devices, lanes
+from pdjax.qsmc.record import Record
+from pdjax.tracing.compiling import quick_jit
 
 _MOST_POOLED = 2**21  # particles, over all the times
+_FEW = 2**16  # numbers in an array, up to which NumPy is done before XLA has compiled
 
 Values = Callable[[Any], jax.Array]
 """From one time's positions to values of shape (N, k)."""
@@ -45,15 +47,42 @@ class Sums(NamedTuple):
         return np.sqrt(np.maximum(squares.sum(axis=0) / self.mass.sum(), 0))
 
 
-@jax.jit
-def _sums(values: jax.Array, weight: jax.Array) -> jax.Array:
+def in_place(function: Callable[..., Any], static: int = 0) -> Callable[..., Any]:
+    """`function(xp, *args)` as a function of `args`, of which so many first ones are `static`.
+
+    `xp` is NumPy for a CPU's few particles, and otherwise `jax.numpy` in compiled code.
+    """
+    compiled = quick_jit(function, calls=2**6, static_argnums=range(1 + static))
+
+    def call(*args: Any) -> Any:
+        arrays = jax.tree.leaves(args[static:])
+        if devices.on_accelerator() or max(map(np.size, arrays)) > _FEW:
+            return compiled(jnp, *args)
+        with np.errstate(all="ignore"):
+            return function(np, *args[:static], *jax.tree.map(np.asarray, args[static:]))
+
+    return call
+
+
+def _by_family(xp: Any, stride: int, family: Any, offset: Any, values: Any) -> Any:
+    """Each family's sums of `values`, which have a row for every `stride`th particle."""
+    size, width = len(family), values.shape[1]
+    family = family[offset + stride * np.arange(len(values))]
+    if xp is jnp:
+        return jnp.zeros((size, width), values.dtype).at[family].add(values)
+    cells = family[:, None] * width + np.arange(width)
+    return np.bincount(cells.ravel(), values.ravel(), size * width).reshape(size, width)
+
+
+@in_place
+def _sums(xp: Any, values: Any, weight: Any) -> Any:
     # About one particle's values and in their own unit, so that float32 keeps their digits.
-    centre, weight = values[jnp.argmax(jnp.abs(weight))], weight[:, None]
-    offset = jnp.where(weight == 0, 0, values - centre)
-    unit = jnp.abs(offset).max(axis=0)
-    offset /= jnp.where(unit > 0, unit, 1)
-    moments = [jnp.sum(weight * offset**power, axis=0) for power in (0, 1, 2)]
-    return jnp.stack([centre, unit, *moments])
+    centre, weight = values[xp.argmax(xp.abs(weight))], weight[:, None]
+    offset = xp.where(weight == 0, 0, values - centre)
+    unit = xp.abs(offset).max(axis=0)
+    offset /= xp.where(unit > 0, unit, 1)
+    moments = [xp.sum(weight * offset**power, axis=0) for power in (0, 1, 2)]
+    return xp.stack([centre, unit, *moments])
 
 
 def sums(record: Record, first: int, values: Values) -> Sums:
@@ -61,22 +90,26 @@ def sums(record: Record, first: int, values: Values) -> Sums:
     found = []
     for entry in record.entries[first:]:
         found.append(_sums(values(entry.position), entry.weight))
-        found[max(len(found) - 4, 0)].block_until_ready()  # or every time's values would pile up
+        jax.block_until_ready(found[max(len(found) - 4, 0)])  # or every time's values pile up
     centre, unit, mass, linear, square = np.stack(jax.device_get(found), 1, dtype=np.float64)
     return Sums(mass[:, :1], centre, unit * linear, unit**2 * square)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _add(stride: int, totals: Any, family: Any, values: Any, weight: Any, *numbers: Any) -> Any:
+@functools.partial(in_place, static=1)
+def _add(
+    xp: Any, stride: int, totals: Any, family: Any, values: Any, weight: Any, *numbers: Any
+) -> Any:
     """Add one time's errors to each family's total, and their squares to the sum of squares."""
     offset, (centre, factor) = numbers
-    errors = jnp.where(weight[:, None] == 0, 0, weight[:, None] * ((values - centre) * factor))
-    return totals[0].at[strided(family, offset, stride)].add(errors), totals[1] + (errors**2).sum(0)
+    errors = xp.where(weight[:, None] == 0, 0, weight[:, None] * ((values - centre) * factor))
+    return totals[0] + _by_family(xp, stride, family, offset, errors), totals[1] + (errors**2).sum(
+        0
+    )
 
 
-@jax.jit
-def _products(block: Any, following: Any) -> jax.Array:
-    return jnp.stack([jnp.sum(block[0] * (block[0] + 2 * following[0]), axis=0), block[1]])
+@in_place
+def _products(xp: Any, block: Any, following: Any) -> Any:
+    return xp.stack([xp.sum(block[0] * (block[0] + 2 * following[0]), axis=0), block[1]])
 
 
 def family_variance(
@@ -149,12 +182,10 @@ def pooled(record: Record, first: int, span: int) -> tuple[Any, np.ndarray, np.n
     return position, weight, families.reshape(2, -1)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _effective_families(stride: int, family: Any, offset: Any, weight: Any) -> jax.Array:
-    totals = (
-        jnp.zeros(len(family), weight.dtype).at[strided(family, offset, stride)].add(abs(weight))
-    )
-    return totals.sum() ** 2 / jnp.sum(totals**2)
+@functools.partial(in_place, static=1)
+def _effective_families(xp: Any, stride: int, family: Any, offset: Any, weight: Any) -> Any:
+    totals = _by_family(xp, stride, family, offset, abs(weight)[:, None])
+    return totals.sum() ** 2 / xp.sum(totals**2)
 
 
 def effective_families(record: Record, start: int, time: int) -> float:

@@ -23,6 +23,7 @@ from pdjax.smc.population import Population, StepInfo
 from pdjax.subsampling.laplacian import Laplacian, killing_rate
 from pdjax.subsampling.row_table import check_row_count
 from pdjax.targets.posterior import Posterior, prepare
+from pdjax.tracing.compiling import quick_jit
 
 _MOVES = 200_000  # for one particle between two resampling times
 # These only tune the speed: a CPU's lanes, and the numbers in one of its intermediate arrays.
@@ -56,7 +57,7 @@ def _in_batches(function: Any, key: Any, z: jax.Array, lanes: int) -> Any:
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[: len(z)], parts)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(quick_jit, calls=2, static_argnums=0)
 def _init(static: Static, z: jax.Array, estimator: Laplacian, rates: Rates) -> State:
     def settle(_: jax.Array, batch: jax.Array) -> Any:
         return static.scheme.particles(batch, estimator, rates)
@@ -148,7 +149,7 @@ class ScaleKernel:
     def _show(self) -> Callable[[Any], Any]:
         """From whitened positions on a device to what results report, compiled once."""
         locate = self.geometry.preconditioner.locate
-        return jax.jit(jax.vmap(lambda z: self.posterior.report_one(locate(z))))
+        return quick_jit(jax.vmap(lambda z: self.posterior.report_one(locate(z))), calls=2**7)
 
     def whiten(self, positions: Any, name: str = "positions") -> np.ndarray:
         """The sampler's coordinates, of shape (N, d), for positions with a leading axis."""

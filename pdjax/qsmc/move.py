@@ -74,14 +74,17 @@ class _Chance(NamedTuple):
     roulette: jax.Array  # Exp(1)
     normal: jax.Array
     step_key: jax.Array
-    row_key: jax.Array
+    row_key: jax.Array  # one for each row to be drawn
 
 
-def _chance(key: jax.Array, position: jax.Array) -> _Chance:
+def _chance(key: jax.Array, position: jax.Array, rows: int) -> _Chance:
     """A move's random numbers, drawn together because each draw is slow to compile."""
-    own_key, step_key, row_key = jax.random.split(key, 3)
     lanes, size = position.shape
-    uniform = randomness.uniform(own_key, (lanes, size + 2), position.dtype)
+    keys = jax.random.split(key, 1 + lanes * (rows + size + 2))
+    step_key, row_key, own = keys[0], keys[1 : 1 + lanes * rows], keys[1 + lanes * rows :]
+    words = jax.random.key_data(own)
+    bits = randomness.as_bits(words[:, 0], words[:, 1], position.dtype)
+    uniform = randomness.as_uniform(bits, position.dtype).reshape(lanes, size + 2)
     clock, roulette = -jnp.log(uniform[:, :2].T)
     # The least uniform is finer than the greatest, so it is raised to keep the normals symmetric.
     centred = 2 * jnp.maximum(uniform[:, 2:], jnp.finfo(position.dtype).epsneg) - 1
@@ -252,7 +255,7 @@ class Scheme:
         level: jax.Array,
     ) -> loop.Moved:
         """Take each lane to its next stop. `boost` scales the rate; `level` is a typical φ."""
-        chance = _chance(key, old.position)
+        chance = _chance(key, old.position, 2 * estimator.batch)
         propose = self._layered_step if self.positive else self._free_step
         step = propose(chance, old, remaining, estimator, rates, boost)
         # The rate of a step that began out of reach makes no allowance for noise.

@@ -17,6 +17,7 @@ from pdjax.qsmc.kernel import ScaleKernel, State, Static
 from pdjax.qsmc.record import COUNTS, Entry, Health
 from pdjax.smc import sharded
 from pdjax.smc.population import Population
+from pdjax.tracing.compiling import quick_jit
 
 _PADDING = {"log_weight": -np.inf, "sign": 1, "ancestor": 0}
 
@@ -42,7 +43,7 @@ def _step(
     return State(new._replace(**weights), boost), entry, health
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@functools.partial(quick_jit, level=2, static_argnums=(0, 1, 2))
 def recorded_step(mesh: Any, static: Static, size: int, state: State, *shared: Any) -> Any:
     """The state, the record's entry and the health after one step, on one device or on a mesh."""
     if mesh is None:

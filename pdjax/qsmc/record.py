@@ -15,6 +15,7 @@ import numpy as np
 
 from pdjax.core import checks, devices, lanes
 from pdjax.targets.layout import Layout
+from pdjax.tracing.compiling import quick_jit
 
 COUNTS = ("moves", "events", "rows_read", "lanes")
 _MOST_TIMES = 10**7
@@ -94,7 +95,7 @@ class Room(NamedTuple):
         return more
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@functools.partial(quick_jit, calls=2**6, static_argnums=2)
 def strided(tree: Any, offset: Any, stride: int) -> Any:
     """Every `stride`th particle from `offset`, in an array whose length is the same for each."""
     return lanes.take(tree, offset + stride * np.arange(len(jax.tree.leaves(tree)[0]) // stride))
@@ -158,6 +159,6 @@ class Record:
         return jax.tree.map(lambda *x: np.stack(x)[:, : size // stride], *jax.device_get(parts))
 
 
-@jax.jit
+@functools.partial(quick_jit, calls=2**6)
 def _descend(family: Any, parents: Any) -> jax.Array:
     return family[parents]

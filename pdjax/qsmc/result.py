@@ -24,6 +24,7 @@ from pdjax.runs.result import Result
 from pdjax.runs.storage.trees import on_device, pack_tree, unpack_tree
 from pdjax.runs.summary import Summary
 from pdjax.smc import loop
+from pdjax.tracing.compiling import quick_jit
 from pdjax.tracing.values import is_traced
 
 MEMORY = 6.0  # three correlation times of a whitened Gaussian
@@ -45,7 +46,7 @@ def _same(position: Any) -> Any:
     return position
 
 
-@jax.jit
+@functools.partial(quick_jit, calls=2**6)
 def _columns(values: Any) -> jax.Array:
     leaves = [leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(values)]
     return jnp.concatenate(leaves, axis=1, dtype=jnp.result_type(*leaves, jnp.float32))
@@ -163,7 +164,8 @@ class ScaleResult(Result):
     def _trial(self, f: Callable[[Any], Any]) -> Any:
         """`f` of one particle of zeros, with a leading axis."""
         shapes = jax.eval_shape(self._show, self.record.entries[-1].position)
-        return jax.vmap(f)(jax.tree.map(lambda x: jnp.zeros((1, *x.shape[1:]), x.dtype), shapes))
+        zeros = jax.tree.map(lambda x: np.zeros((1, *x.shape[1:]), x.dtype), shapes)
+        return jax.vmap(f)(jax.device_put(zeros))
 
     def _estimate(self, f: Callable[[Any], Any]) -> tuple[Any, tuple[np.ndarray, ...]]:
         """The shapes of `f` for one particle, and each number's mean, sd and standard error."""

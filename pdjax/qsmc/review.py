@@ -2,10 +2,8 @@
 
 import functools
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from pdjax.core.errors import SamplingError, warn
@@ -39,9 +37,9 @@ def _search_new_ground(result: "ScaleResult") -> None:
             found.warn()
 
 
-@jax.jit
-def _place_and_spread(middle: jax.Array, position: jax.Array) -> jax.Array:
-    return jnp.concatenate([position - middle, jnp.abs(position - middle)], axis=1)
+@estimates.in_place
+def _place_and_spread(xp: Any, middle: Any, position: Any) -> Any:
+    return xp.concatenate([position - middle, abs(position - middle)], axis=1)
 
 
 def _drift(result: "ScaleResult") -> tuple[float, int]:

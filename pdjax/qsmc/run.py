@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from pdjax.core import devices, hosts
+from pdjax.core import devices, hosts, randomness
 from pdjax.core.errors import SamplingError, warn
 from pdjax.core.status import Status, explain
 from pdjax.qsmc import particles
@@ -95,7 +95,7 @@ def tune(
     """
     size, shortest, unit = len(state.population.sign), spacing / 16, kernel.geometry.variances()[0]
     for attempt in range(_PILOT_TRIES):
-        sizes, ratio, moves, own_key = [], 1.0, 0.0, jax.random.fold_in(key, attempt)
+        sizes, ratio, moves, own_key = [], 1.0, 0.0, randomness.folded(key, attempt)
         steps = particles.steps(kernel, own_key, state, size, spacing, _PILOT_STEPS)
         for after, _, health in steps:
             if failure := _failure(kernel, health):

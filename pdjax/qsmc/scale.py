@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from pdjax.core import checks, devices
+from pdjax.core import checks, devices, randomness
 from pdjax.core.errors import SamplingWarning, warn
 from pdjax.qsmc import particles as population
 from pdjax.qsmc.diagnostics import ScaleDiagnostics
@@ -164,7 +164,7 @@ def scale(
         resampling=resampling,
         threshold=threshold,
     )
-    start_key, pilot_key, key = jax.random.split(checks.as_key(key), 3)
+    key = checks.as_key(key)
     particles, time = checks.count("particles", particles, 2), _time(time)
     if burn_in is not None:
         burn_in = checks.positive_number("burn_in", burn_in, allow_zero=True)
@@ -175,6 +175,7 @@ def scale(
 
     with watch.progress, devices.using(placement.setup):
         posterior = prepared("scale", target, init, constraints, (key, initial_particles, centre))
+        start_key, pilot_key, key = (randomness.folded(key, number) for number in range(3))
         given, layout = initial_particles, posterior.layout
         if given is not None:
             given = flatten_many(layout, given, "initial_particles")

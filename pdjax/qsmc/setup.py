@@ -1,6 +1,7 @@
 """Setting SCALE up: its estimator and rates, and what each "auto" becomes."""
 
 import dataclasses
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -23,12 +24,14 @@ from pdjax.subsampling.options import Subsample
 from pdjax.subsampling.row_bounds import Sizes
 from pdjax.subsampling.row_table import RowTable
 from pdjax.targets.posterior import Posterior
+from pdjax.tracing.compiling import quick_jit
 from pdjax.tracing.hoist import hoist
 
 # These only tune the speed.
 _BROWNIAN_LIMIT = 4  # dimensions; the variance of Brownian SCALE grows like 1.155^d
 _FEW_ROWS = 24
 _PILOT_DRAWS = 512
+_RADII = 24
 _MOST_EVENTS = 2e4  # events per unit time
 
 
@@ -65,7 +68,7 @@ def _operator_and_proposal(
     return operator, proposal
 
 
-@jax.jit
+@functools.partial(quick_jit, calls=_RADII)
 def _pilot(estimator: Laplacian, points: jax.Array, pull: Any, number: Any) -> Any:
     """How far the rows move the killing rate, the Laplacian and the gradient at each point."""
     draw = estimator.draw(jax.random.fold_in(jax.random.key(0), number), points)
@@ -95,7 +98,7 @@ def _certified_noise(order: int, limits: RowLimits, unit: float, radii: Any, siz
     """Roughly the rate that layers need for the rows' noise, at each radius."""
     reach = jnp.asarray(1.1 * radii, limits.radii.dtype)
     shift, bend = np.asarray(
-        jax.jit(noise_limits, static_argnums=(0, 3))(order, limits, reach, size)
+        quick_jit(noise_limits, static_argnums=(0, 3))(order, limits, reach, size)
     )
     with np.errstate(over="ignore"):
         return (shift * (shift + radii / unit) + bend) / 2
@@ -209,7 +212,7 @@ def set_up(posterior: Posterior, geometry: Geometry, options: Options) -> Varian
     row_limits = _row_limits(proof, geometry, dtype) if positive else None
     estimator = None if name == "full" else _subsampled(posterior, geometry, proof, named, whole)
     bulk = geometry.offset + (math.sqrt(size) + 1.5) * math.sqrt(slowest)
-    radii = np.append(0, bulk * np.geomspace(0.2, 40, 24))
+    radii = np.append(0, bulk * np.geomspace(0.2, 40, _RADII))
     noise = np.zeros((2, len(radii)))
     if estimator is not None and (positive or options.rate is None):
         if row_limits is not None:

@@ -30,7 +30,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pdjax.core.lanes import select
+from pdjax.core.lanes import packing, select, take
 from pdjax.core.status import Status, flag
 
 
@@ -60,10 +60,11 @@ class Advanced(NamedTuple):
 
 
 class _Carry(NamedTuple):
-    particles: tuple[Any, jax.Array, jax.Array, jax.Array, jax.Array]
-    slots: jax.Array
+    particles: Any  # their state, log-weight, sign and remaining time
+    slots: jax.Array  # the particle in each lane
+    moves: jax.Array  # that it has made
     turn: jax.Array
-    counts: dict[str, jax.Array]
+    counts: jax.Array
     status: jax.Array
     culprit: jax.Array
 
@@ -111,9 +112,9 @@ def add_tallies(first: jax.Array, second: jax.Array) -> jax.Array:
 
 
 def _tally(counts: jax.Array) -> jax.Array:
-    low = jnp.sum(counts, dtype=jnp.uint32)
+    low = jnp.sum(counts, axis=-1, dtype=jnp.uint32)
     # The sum in floats is rough, but tells how often the exact one has wrapped round.
-    high = (jnp.sum(counts, dtype=jnp.float32) - low.astype(jnp.float32)) / 2.0**32
+    high = (jnp.sum(counts, axis=-1, dtype=jnp.float32) - low.astype(jnp.float32)) / 2.0**32
     return jnp.stack([jnp.abs(jnp.round(high)).astype(jnp.uint32), low])
 
 
@@ -177,18 +178,22 @@ def advance(
     # Traced once, although its shapes are needed before the loop is built.
     move = jax.jit(move)
 
+    particles = state, log_weight, sign, remaining
+    # A gather and a scatter for each leaf would be a third of the program.
+    pack, unpack = packing(particles) if width < size else (lambda same: same,) * 2
+
     def gather(particles: Any, slots: jax.Array) -> Any:
         if width == size:
             return particles
-        return jax.tree.map(lambda leaf: leaf[jnp.minimum(slots, size - 1)], particles)
+        return unpack(take(particles, jnp.minimum(slots, size - 1)))
 
     def busy(carry: _Carry) -> jax.Array:
         waiting = carry.particles[3] > 0 if width == size else carry.slots < size
         return jnp.any(waiting) & (carry.status == 0)
 
     def turn(carry: _Carry) -> _Carry:
-        slots = carry.slots
-        state, log_weight, sign, remaining, moves = before = gather(carry.particles, slots)
+        slots, moves = carry.slots, carry.moves + 1
+        state, log_weight, sign, remaining = before = gather(carry.particles, slots)
         active = (remaining > 0) & (slots < size) & (carry.status == 0)
         own_key = jax.random.fold_in(key, carry.turn)
         moved = move(own_key, state, jnp.where(active, remaining, 0), *args)
@@ -196,39 +201,43 @@ def advance(
         log_weight = log_weight + moved.log_factor.astype(dtype)
         arrived = (moved.elapsed >= remaining) | (log_weight == -jnp.inf)
         left = jnp.where(arrived, 0, remaining - moved.elapsed.astype(dtype))
-        after = moved.state, log_weight, sign * moved.sign.astype(sign.dtype), left, moves + 1
+        after = moved.state, log_weight, sign * moved.sign.astype(sign.dtype), left
         after = select(active, after, before)
 
         status = flag(moved.status, ~(moved.elapsed >= 0), Status.NOT_FINITE)
         status = flag(status, ~(log_weight < jnp.inf), Status.BAD_WEIGHTS)
-        status = flag(status, ~arrived & (moves + 1 >= budget), Status.OUT_OF_BUDGET)
+        status = flag(status, ~arrived & (moves >= budget), Status.OUT_OF_BUDGET)
         status = jnp.where(active, status, 0)
         first = jnp.argmax(status != 0)
         culprit = jnp.where(status[first] != 0, slots[first], carry.culprit)
 
-        counts = {name: jnp.where(active, count, 0) for name, count in moved.counts.items()}
-        counts |= {"moves": active, "lanes": jnp.uint32(width) * busy(carry)}
-        for name, count in counts.items():
-            counts[name] = add_tallies(carry.counts[name], _tally(count))
+        each = {name: jnp.where(active, count, 0) for name, count in moved.counts.items()}
+        each |= {"moves": active, "lanes": jnp.broadcast_to(busy(carry), width)}
+        stacked = jnp.stack([each[name].astype(jnp.uint32) for name in names])
+        counts = add_tallies(carry.counts, _tally(stacked))
 
         if width < size:
             after = jax.tree.map(
-                lambda leaf, new: leaf.at[slots].set(new, mode="drop"), carry.particles, after
+                lambda leaf, new: leaf.at[slots].set(new, mode="drop"), carry.particles, pack(after)
             )
             free = arrived | ~active
             successor = jnp.max(slots) + jnp.cumsum(free, dtype=jnp.int32)
             slots = jnp.where(free, jnp.minimum(successor, size), slots)
+            moves = jnp.where(free, 0, moves)
         status = flag(carry.status, True, status[first])
-        return _Carry(after, slots, carry.turn + 1, counts, status, culprit)
+        return _Carry(after, slots, moves, carry.turn + 1, counts, status, culprit)
 
     slots = jnp.arange(width, dtype=jnp.int32)
-    shapes = jax.eval_shape(move, key, *gather((state, remaining), slots), *args)
-    counts = {name: jnp.zeros(2, jnp.uint32) for name in [*shapes.counts, "moves", "lanes"]}
-    particles = state, log_weight, sign, remaining, jnp.zeros(size, jnp.int32)
+    first_state, *_, first_remaining = gather(particles := pack(particles), slots)
+    shapes = jax.eval_shape(move, key, first_state, first_remaining, *args)
+    names = [*dict.fromkeys([*shapes.counts, "moves", "lanes"])]
+    counts = jnp.zeros((2, len(names)), jnp.uint32)
     status = flag(0, ~jnp.all(remaining >= 0), Status.NOT_FINITE)
-    carry = _Carry(particles, slots, jnp.uint32(0), counts, status, jnp.int32(0))
+    carry = _Carry(particles, slots, 0 * slots, jnp.uint32(0), counts, status, jnp.int32(0))
     if differentiable:
         carry = _bounded_while(busy, turn, carry, budget)
     else:
         carry = jax.lax.while_loop(busy, turn, carry)
-    return Advanced(*carry.particles[:3], carry.counts, carry.status, carry.culprit)
+    tallies = dict(zip(names, carry.counts.T, strict=True))
+    state, log_weight, sign, _ = unpack(carry.particles)
+    return Advanced(state, log_weight, sign, tallies, carry.status, carry.culprit)

@@ -110,12 +110,15 @@ class Laplacian(Part):
         return value, Noise(self.preconditioner.pull(term), laplacian)
 
     def noise(self, key: jax.Array, z: jax.Array) -> tuple[jax.Array, Noise]:
-        """For points of shape (lanes, d): whether two fresh rows are finite, and their terms."""
+        """For points of shape (lanes, d): whether two fresh rows are finite, and their terms.
+
+        `key` is one key, or one for each row to be drawn.
+        """
         if self.table is None or self.rows is None:
             zero = jnp.zeros((2, *z.shape), z.dtype)
             return jnp.ones(len(z), bool), Noise(zero, zero[..., 0])
         shape, points = (self.batch, 2, len(z)), jnp.tile(z, (2 * self.batch, 1))
-        words = jax.random.key_data(jax.random.split(key, len(points)))
+        words = jax.random.key_data(key if key.ndim else jax.random.split(key, len(points)))
         rows, weight = draw_rows(self.table, self.rows, words)
         value, (gradient, laplacian) = jax.vmap(self._of_row)(points, rows)
         gradient = (gradient * weight[:, None]).reshape(*shape, -1).mean(axis=0)

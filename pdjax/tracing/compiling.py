@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from pdjax.core import devices
-from pdjax.tracing.values import is_traced
+from pdjax.tracing.values import is_tracing
 from pdjax.tracing.work import Work, work_of
 
 # These only tune the speed.
@@ -21,6 +21,7 @@ _MOST_PROGRAMS = 64
 _LARGEST_FUSED = 2**20  # floating-point operations in one pass over the program
 # Optimising an operation takes as long as it saves on so many numbers, whatever the model.
 _REPAID = 2**20
+_SCATTER = 2**7  # numbers, which take longer than one turn of a loop that scatters
 # XLA cannot emit these inside a single CPU kernel.
 _NEEDS_RUNTIME = ("custom_call", "scatter", "sort", "fft", "top_k", "convolution", "rng_bit")
 
@@ -50,7 +51,7 @@ def _options(work: Work, level: int, calls: int) -> dict[str, Any]:
         # Each part costs a set-up of its own, so more than the cores can take are a loss.
         "xla_cpu_parallel_codegen_split_count": devices.cores() if level else 1,
     }
-    return options | (_older_emitters() if calls * work.scattered < _REPAID else {})
+    return options | ({} if level and _SCATTER * work.scattered > work.once else _older_emitters())
 
 
 class QuickJit:
@@ -80,11 +81,11 @@ class QuickJit:
         return self._plain.trace(*args)
 
     def _jitted(self, args: tuple[Any, ...]) -> Any:
+        if is_tracing() or devices.on_accelerator():  # only an outermost program takes options
+            return self._plain
         leaves, structure = jax.tree.flatten(
             [arg for number, arg in enumerate(args) if number not in self._static]
         )
-        if is_traced(leaves) or devices.on_accelerator():
-            return self._plain
         static = [args[number] for number in self._static]
         shapes = [(getattr(leaf, "shape", ()), getattr(leaf, "dtype", None)) for leaf in leaves]
         if not (chosen := self._chosen((structure, *static, *shapes))):

@@ -14,7 +14,8 @@ _FREE = {"broadcast_in_dim", "reshape", "squeeze", "transpose", "dynamic_update_
 class Work(NamedTuple):
     """A program's `operations`, and the numbers that they work on.
 
-    `once` counts each loop's body once. `in_all` and `scattered` count every turn.
+    `in_all` counts every turn of a loop, and the others its body once. `scattered` counts the
+    places that are written to by index.
     """
 
     operations: int
@@ -44,8 +45,9 @@ def work_of(closed: Any) -> Work:
         # What a scatter or a reduction holds is only its rule for one pair of numbers.
         if not parts or name.startswith(("scatter", "reduce")):
             size = _numbers(step)
-            parts = [Work(1, size, size, size * name.startswith("scatter"))]
+            index = step.invars[1].aval.shape[:-1] if name.startswith("scatter") else (0,)
+            parts = [Work(1, size, size, math.prod(index))]
         for part in parts:
             operations, once = operations + part.operations, once + part.once
-            in_all, scattered = in_all + turns * part.in_all, scattered + turns * part.scattered
+            in_all, scattered = in_all + turns * part.in_all, scattered + part.scattered
     return Work(operations, once, in_all, scattered)

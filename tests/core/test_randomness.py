@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pdjax.core.randomness import Stream, normal, wrapped
+from pdjax.core.randomness import Stream, folded, normal, wrapped
 
 
 def test_a_streams_words_are_those_of_jaxs_threefry():
@@ -23,3 +23,8 @@ def test_normal_draws_have_the_law_and_no_link(dtype):
     assert stats.binomtest(np.sum(abs(draws) > 3), draws.size, 2 * stats.norm.sf(3)).pvalue > 1e-3
     for axis in range(3):
         assert abs(np.mean(draws * np.roll(draws, 1, axis))) < 4 / draws.size**0.5
+
+
+def test_a_key_folded_on_the_host_is_the_one_that_jax_gives():
+    key = jax.random.key(2**31 - 5)
+    assert all(folded(key, n) == jax.random.fold_in(key, n) for n in (0, 2, 2**32 - 1))

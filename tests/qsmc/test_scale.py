@@ -14,7 +14,6 @@ import pdjax
 from pdjax import datasets
 from pdjax.geometry.preconditioner import Geometry, Preconditioner
 from pdjax.qsmc import kernel as scale_kernel
-from pdjax.qsmc import particles
 
 KEY = jax.random.key(0)
 slow = pytest.mark.slow
@@ -168,9 +167,9 @@ def test_many_skewed_dimensions_use_the_langevin_operator():
 
 
 @slow
-def test_any_scale_and_start_with_one_compile():
+def test_any_scale_and_start_with_one_compile(programs):
     pdjax.scale(normal(0, 1), 1.0, key=KEY, time=10)
-    compiled = particles.recorded_step._cache_size()
+    programs.clear()
     cases = [(100, 0.01, 0), (0, 1e-11, 1e-11), (0, 1e8, 0), (0, 1, 1000), (-5, 1, 0), (5, 1, 0)]
     for seed, (mean, deviation, start) in enumerate(cases):
         result = pdjax.scale(normal(mean, deviation), start, key=jax.random.PRNGKey(seed), time=30)
@@ -179,17 +178,17 @@ def test_any_scale_and_start_with_one_compile():
         row = result.summary().row("x")
         assert abs(row["mean"] - mean) < 4 * row["mcse"]
         assert row["sd"] == pytest.approx(deviation, rel=0.03)
-    assert particles.recorded_step._cache_size() == compiled
+    assert "recorded_step" not in programs
 
 
 @slow
-def test_new_data_of_the_same_shape_compiles_once():
+def test_new_data_of_the_same_shape_compiles_once(programs):
     noise, sizes = np.random.default_rng(0).normal(size=200), []
     for mean in (-5, 5):
         model = pdjax.Model(lambda x: 0.0, lambda x, y: -((y - x) ** 2) / 2, noise + mean)
         result = pdjax.scale(model, 0, key=KEY, time=20)
         assert errors(result, lambda x: x, noise.mean() + mean) < 4
-        sizes.append(particles.recorded_step._cache_size())
+        sizes.append(programs.count("recorded_step"))
     assert sizes[0] == sizes[1] and result.diagnostics.estimator == "cv2"
 
 
