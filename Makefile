@@ -43,7 +43,7 @@ paper: $(VENV)/with-plot
 notebooks: $(VENV)/with-notebooks
 	$(PYTHON) notebooks/execute.py
 
-.PHONY: bench bench-nuts bench-multilevel bench-levels bench-gpu bench-formula
+.PHONY: bench bench-cold bench-nuts bench-multilevel bench-levels bench-gpu bench-formula
 
 # A peer that pins an old JAX, or brings TensorFlow, gets an environment of its own. pymhss
 # imports two packages that it does not declare.
@@ -55,6 +55,9 @@ PEER_pdmp-jax = pdmp-jax==0.1.1 optax chex psutil
 	$(BASE) -m venv $(@D)
 	$(@D)/bin/python -m pip install --quiet --disable-pip-version-check --no-compile $(PEER_$*)
 	touch $@
+
+bench-cold: $(VENV)/with-bench
+	$(PYTHON) -m benchmarks.cold
 
 bench-nuts: $(VENV)/with-bench
 	$(PYTHON) -m benchmarks.speed --headline
