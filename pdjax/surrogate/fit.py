@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pdjax.geometry.descent import Point, lbfgs
+from pdjax.geometry.descent import Objective, Point, lbfgs
 from pdjax.surrogate import frame, probing
 from pdjax.surrogate.chart import Centring, Chart
 from pdjax.surrogate.likelihood import Likelihood
@@ -42,17 +42,49 @@ def _product(
     return through_rows + np.nan_to_num((ahead - behind) / (2 * share), posinf=0, neginf=0)
 
 
+def _quadratic(about: Point, hessian: Any, prefix: np.ndarray) -> tuple[float, np.ndarray]:
+    """The rows' potential and its gradient in φ, to second order."""
+    bent = hessian @ (move := prefix - about.position)
+    return about.value + (about.gradient + bent / 2) @ move, about.gradient + bent
+
+
 def _objective(
-    local: Local, rows: Likelihood, chart: Chart, leash: Any, whitened: np.ndarray
+    local: Local, chart: Chart, leash: Any, rows: Objective, whitened: np.ndarray
 ) -> tuple[float, np.ndarray]:
-    """The potential in a chart, plus Σ leash·y²/2."""
+    """The potential in a chart, plus Σ leash·y²/2. `rows` is their part, as a function of φ."""
     offset = chart.offset(chart.inner.to_free(whitened))
     prior, prefix = local.height(offset)
     if not np.isfinite(prior + prefix.sum()):
         return np.inf, whitened
-    value, gradient = rows.value_and_gradient(prefix)
+    value, gradient = rows(prefix)
     slope = np.add(*local.pulled(offset, gradient))[0] + leash * offset
     return prior + value + leash * offset @ offset / 2, chart.pull(slope)
+
+
+def _descended(guess: Objective, objective: Objective, first: Point, dtype: Any) -> Point:
+    """A low point of an objective. Its `guess` reads no row, and serves if it proves right."""
+    # Far from the bulk, the next round's chart is worth more than this one's last digits.
+    enough = max(first.gradient @ first.gradient / 2e3, 0.05)
+    hoped = lbfgs(guess, first, dtype, _STEPS, enough)
+    found = Point(hoped.position, *objective(hoped.position))
+    if found.finite and abs(found.value - hoped.value) < 0.15 * (first.value - found.value) + 0.05:
+        return found
+    start = found if found.finite and found.value < first.value else first
+    return lbfgs(objective, start, dtype, _STEPS, enough)
+
+
+def _moved(chart: Chart, whitened: np.ndarray) -> Chart:
+    return chart.replace(inner=chart.inner._replace(centre=chart.inner.to_free(whitened)))
+
+
+def _drift(objective: Objective, middle: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """The step from the mode to the mean, where some typical points clearly show one.
+
+    The skews of 10⁵ small groups add up, and put an intercept's mean many sds from its mode.
+    """
+    pulls = np.mean([[objective(middle + sign * z)[1] for z in noise] for sign in (1, -1)], axis=0)
+    clear = abs(pulls.mean(axis=0)) > 0.3 + 2 * pulls.std(axis=0)
+    return np.where(clear, -pulls.mean(axis=0), 0)
 
 
 def _scales(centring: Centring) -> Any:
@@ -95,14 +127,13 @@ def fit(posterior: Posterior, rows: Likelihood, start: np.ndarray) -> Fit | None
         if roles is None:
             roles = probing.roles(plain, rows.used)
             linear = roles.levels[0]
-        predictors = rows.predictors(plain.height(zero)[1])
-        gradient = design.transposed(rows.slopes(predictors), rows.size)
-        hessian = design.gram(rows.curvatures(predictors, reach), rows.size)
-        if not (np.isfinite(gradient).all() and np.isfinite(hessian.data).all()):
+        about = Point(prefix := plain.height(zero)[1], *rows.value_and_gradient(prefix))
+        hessian = design.gram(rows.curvatures(rows.predictors(prefix), reach), rows.size)
+        if not (about.finite and np.isfinite(hessian.data).all()):
             return None
         centring, precision = probing.centring(plain, roles, spread, hessian.diagonal(), hypers)
         local = Local(posterior.potential, rows.prefix, centring)
-        product = functools.partial(_product, local, linear, gradient, hessian)
+        product = functools.partial(_product, local, linear, about.gradient, hessian)
         before, spread = spread, np.where(linear, precision**-0.5, spread)
         for _ in range(2 * (not linear.all())):
             images = product(signs(2 * BATCH, size) * ~linear * spread) * spread
@@ -112,24 +143,25 @@ def fit(posterior: Posterior, rows: Likelihood, start: np.ndarray) -> Fit | None
             chart = frame.whitened(centring, product, spread)
         except np.linalg.LinAlgError:
             return None
-        objective = functools.partial(_objective, local, rows, chart, 0.0)
-        first = Point(zero, *objective(zero))
+        kinds = functools.partial(_quadratic, about, hessian), rows.value_and_gradient
+        guess, objective = (functools.partial(_objective, local, chart, 0, one) for one in kinds)
+        first = Point(zero, *guess(zero))
         if not first.finite:
             return None
         # A centring holds only near the effects' conditional mode, so till then scales are held.
         leash = min(gain, first.gradient @ first.gradient / 2) * _scales(centring)
-        leashed = functools.partial(_objective, local, rows, chart, leash)
-        # Far from the bulk, the next round's chart is worth more than this one's last digits.
-        best = lbfgs(
-            leashed, first, dtype, _STEPS, max(first.gradient @ first.gradient / 2e3, 0.05)
-        )
-        chart = chart.replace(inner=chart.inner._replace(centre=chart.inner.to_free(best.position)))
-        free, steps = chart.to_free(zero), chart.tangents(noise)
-        reach = REACH * design.deviations(plain.pushed(steps[:BATCH]))
+        leashed = [functools.partial(_objective, local, chart, leash, one) for one in kinds]
+        best = _descended(leashed[0], leashed[1], first, dtype)
+        chart = _moved(chart, best.position)
+        free = chart.to_free(zero)
         gain = first.value - best.value
         settled = gain < (1 + 1e-4 * size) * (1 if number < _ROUNDS - 1 else 10)
         if settled and abs(np.log(spread / before)).max() < 0.5:
             break
-    if not settled or not np.isfinite(steps).all() or _has_flat_line(objective, chart, best, start):
+        reach = REACH * design.deviations(plain.pushed(chart.tangents(noise[:BATCH])))
+    if not settled or _has_flat_line(objective, chart, best, start):
         return None
-    return Fit(chart.rounded(dtype), free.astype(dtype), steps.astype(dtype))
+    if chart.spread is not None:
+        chart = _moved(chart, _drift(objective, best.position, noise[:4]))
+    free, steps = chart.to_free(zero).astype(dtype), chart.tangents(noise).astype(dtype)
+    return Fit(chart.rounded(dtype), free, steps) if np.isfinite(steps).all() else None
