@@ -67,7 +67,7 @@ def _descended(guess: Objective, objective: Objective, first: Point, dtype: Any)
     enough = max(first.gradient @ first.gradient / 2e3, 0.05)
     hoped = lbfgs(guess, first, dtype, _STEPS, enough)
     found = Point(hoped.position, *objective(hoped.position))
-    if found.finite and abs(found.value - hoped.value) < 0.15 * (first.value - found.value) + 0.05:
+    if found.finite and abs(found.value - hoped.value) < 0.15 * (first.value - found.value) + 0.01:
         return found
     start = found if found.finite and found.value < first.value else first
     return lbfgs(objective, start, dtype, _STEPS, enough)

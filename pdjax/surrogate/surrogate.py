@@ -107,8 +107,8 @@ def _tails(columns: np.ndarray, hessian: Any, errors: np.ndarray, moves: np.ndar
     values, vectors = np.linalg.eigh(hessian[columns][:, columns].toarray())
     root = vectors / np.sqrt(abs(values) + 1e-9 * abs(values).max(initial=0) + 1e-30)
     worst = np.linalg.svd(np.nan_to_num(errors[:, columns] @ root, posinf=0, neginf=0))[2][:_LINES]
-    # The prior may hold a line more tightly than the rows do.
-    sds = np.std(moves[:, columns] @ np.linalg.solve(root.T, worst.T), axis=0)
+    # The prior may hold a line more tightly than the rows do, but a chart's widths are only rough.
+    sds = 1.5 * np.std(moves[:, columns] @ np.linalg.solve(root.T, worst.T), axis=0)
     lines = np.zeros((len(worst), moves.shape[1]))
     lines[:, columns] = _TAIL * np.minimum(sds, 1)[:, None] * worst @ root.T
     return np.concatenate([lines, -lines])
