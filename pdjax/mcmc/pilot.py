@@ -1,6 +1,7 @@
 """What every warm-up does: run the chains, watch a few of them, and refit their geometry."""
 
 import dataclasses
+import functools
 import time
 from typing import Any
 
@@ -38,7 +39,7 @@ def _piloted(
     return found._replace(draws=np.array(found.draws)), seconds, need
 
 
-@quick_jit
+@functools.partial(quick_jit, calls=20)
 def _slopes(gradient: Gradient, positions: jax.Array) -> jax.Array:
     return jax.lax.map(lambda position: gradient.estimate(position, None), positions)
 

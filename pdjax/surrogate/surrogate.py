@@ -5,6 +5,7 @@ most, and Bₘ·δ is the mean move of that group's rows. skewₘ is what the qu
 all move by so much, from a table. A Metropolis step is exact whatever gradient guides it.
 """
 
+import functools
 import operator
 from typing import Any
 
@@ -97,7 +98,7 @@ def _skews(
     return Skews(*found, level.ravel().astype(dtype), slope.ravel().astype(dtype))
 
 
-@quick_jit
+@functools.partial(quick_jit, calls=3)
 def _at(surrogate: Surrogate, moves: jax.Array) -> jax.Array:
     return jax.lax.map(surrogate, moves)
 
