@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from pdjax.bounds import mend
-from pdjax.interop.program import Program, reads_an_array
+from pdjax.interop.program import reads_an_array
 from pdjax.interop.splitting import split
 from pdjax.targets.about import About
 from pdjax.targets.data import read_data
@@ -32,21 +32,22 @@ _START_RADII = [0.1, 0.0, *[1.0, 2.0, 5.0, 10.0] * 10]
 _TABLES = re.compile(r"\b(pandas|polars|pyarrow)[./\\]")
 
 
-def _evaluator(program: Program) -> Callable[[Any], tuple[float, np.ndarray]]:
-    """The value and flat gradient that `program` puts out."""
+def _reference(sites: "Sites") -> Callable[[Any], tuple[float, np.ndarray]]:
+    """NumPyro's own potential and its flat gradient. They compile while the model is split."""
 
     def evaluate(free: Any) -> tuple[float, np.ndarray]:
-        value, gradient = compiled(closed.consts, free)
+        value, *gradient = reference(closed.consts, free)
         return float(value), np.concatenate([np.ravel(x) for x in gradient], dtype=np.float64)
 
-    def run(constants: Any, free: Any) -> Any:
-        value, *gradient = evaluate_jaxpr(closed.jaxpr, constants, *jax.tree.leaves(free))
-        return value, gradient
-
-    like = {name: jax.ShapeDtypeStruct(x.shape, x.dtype) for name, x in program.inputs.items()}
     # The data are passed as arguments, since compiling them in as constants is slow.
-    closed = jax.make_jaxpr(lambda free: program.evaluate(program.outputs, free))(like)
-    compiled = quick_jit(run)
+    @functools.partial(quick_jit, calls=2)
+    def reference(constants: Any, free: Any) -> Any:
+        return evaluate_jaxpr(closed.jaxpr, constants, *jax.tree.leaves(free))
+
+    zeros = {name: np.zeros(like.shape, like.dtype) for name, like in sites.free.items()}
+    with jax.default_matmul_precision("highest"):
+        closed = jax.make_jaxpr(jax.value_and_grad(sites.potential))(zeros)
+    reference.ahead(closed.consts, zeros)
     return evaluate
 
 
@@ -79,7 +80,8 @@ class NumPyroTarget(Described):
 
     def __init__(self, sites: "Sites") -> None:
         self._sites = sites
-        reference = _evaluator(Program(jax.value_and_grad(sites.potential), sites.free))
+        reference, terms = _reference(sites), sites.density.outputs
+        model, names, unsplit = split(sites.density, terms["priors"], terms["observed"])
         points = _feasible(sites, reference)
         zeros = {name: np.zeros(like.shape, like.dtype) for name, like in sites.free.items()}
         self._default = points[0][0] if points else zeros
@@ -90,9 +92,7 @@ class NumPyroTarget(Described):
         self.pointwise, self.forecast = self._pointwise, self._forecast
         self.about = About(dims=sites.dims)
 
-        terms = sites.density.outputs
         notes = [] if points else self._not_finite(zeros)
-        model, names, unsplit = split(sites.density, terms["priors"], terms["observed"])
         if model is not None:
             model.log_prior, model.log_likelihood = (
                 mend(model.log_prior),

@@ -25,8 +25,10 @@ _CAUSES = {
         "multiplies integers that overflow, and would silently wrap round. Make them floats"
     ),
 }
-_of_one = quick_jit(integers.integer_fault, static_argnums=0)
-_of_each = quick_jit(jax.vmap(integers.integer_fault, (None, None, None, 0)), static_argnums=0)
+_of_one = quick_jit(integers.integer_fault, calls=1, static_argnums=0)
+_of_each = quick_jit(
+    jax.vmap(integers.integer_fault, (None, None, None, 0)), calls=2**6, static_argnums=0
+)
 
 
 def check_function(name: str, function: Hoisted, *args: Any) -> None:
