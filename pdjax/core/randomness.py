@@ -79,17 +79,21 @@ def _high_word(words: Any, factor: Any) -> Any:
     return high * upper + (middle >> 16) + ((low * upper + (middle & 0xFFFF)) >> 16)
 
 
-def as_integer(first: Any, second: Any, limit: Any) -> Any:
-    """Two arrays of random uint32, NumPy's or JAX's, as int32 from 0 to `limit` - 1.
+def as_index(first: Any, second: Any, limit: Any) -> Any:
+    """Two arrays of random uint32, NumPy's or JAX's, as uint32 from 0 to `limit` - 1.
 
     This is ⌊u·limit⌋ for a 64-bit u, so no chance is out by more than 2⁻⁶⁴, and there is no loop
     of rejections for the other lanes to wait on. With 32 bits, 10⁸ chances are out by 2%.
-    `limit` is an integer, or a JAX array of uint32.
     """
+    low = first * limit
+    return _high_word(first, limit) + (low + _high_word(second, limit) < low)
+
+
+def as_integer(first: Any, second: Any, limit: Any) -> Any:
+    """`as_index` as int32. `limit` is an integer, or a JAX array of uint32."""
     if not isinstance(limit, jax.Array) and not 0 < limit < 2**31:
         raise ValueError(f"`limit` must be above 0 and below 2**31; got {limit}.")
-    low = first * limit
-    return (_high_word(first, limit) + (low + _high_word(second, limit) < low)).astype("int32")
+    return as_index(first, second, limit).astype("int32")
 
 
 def _bits(key: jax.Array, shape: tuple[int, ...], dtype: Any) -> jax.Array:

@@ -15,7 +15,7 @@ from pdjax.targets.posterior import Posterior, Potential
 from pdjax.targets.rows import Rows
 from pdjax.tracing.compiling import quick_jit
 
-_PILOT_ROWS = 2**16
+PILOT_ROWS = 2**16
 _OPTAX_STEPS = 500
 _NEWTON_STEPS = 60
 _DIFFERENCE = 0.05  # in standard deviations: well above a solver's own error
@@ -116,21 +116,18 @@ def _user_optimizer(optimizer: Any, posterior: Posterior, weight: float, start: 
     return np.asarray(run(posterior.potential, stacked, start), np.float64)
 
 
-def _pilot(posterior: Posterior) -> tuple[Posterior, float]:
+def pilot_of(posterior: Posterior) -> tuple[Posterior, float]:
     """A random subsample of tall data, and the number of rows that each of its rows stands for."""
     rows = posterior.rows
-    if rows is None or rows.count <= 2 * _PILOT_ROWS:
+    if rows is None or rows.count <= 2 * PILOT_ROWS:
         return posterior, 1.0
-    # Whole chunks, if they are small, so that the passes over all the rows compile nothing more.
-    count = _PILOT_ROWS // rows.chunk_size * rows.chunk_size or _PILOT_ROWS
-    index = np.sort(np.random.default_rng(0).integers(rows.count, size=count))
-    subsample = Rows(rows.take(index), rows.dtype, rows.chunk_size, booleans=rows.booleans)
-    return dataclasses.replace(posterior, rows=subsample), rows.count / count
+    subsample = Rows(rows.spread(PILOT_ROWS), rows.dtype, rows.chunk_size, booleans=rows.booleans)
+    return dataclasses.replace(posterior, rows=subsample), rows.count / PILOT_ROWS
 
 
 def approach(posterior: Posterior, start: Point, optimizer: Any) -> Point:
     """A point no higher than `start`, found by an optax optimiser: L-BFGS if None."""
-    pilot, weight = _pilot(posterior)
+    pilot, weight = pilot_of(posterior)
     dtype = posterior.layout.dtype
     if optimizer is not None:
         position = _user_optimizer(optimizer, pilot, weight, np.asarray(start.position, dtype))

@@ -1,5 +1,6 @@
 """The gradient and Hessian of the potential at the centre, in whitened coordinates."""
 
+import functools
 from typing import Any
 
 import jax
@@ -9,12 +10,17 @@ import numpy as np
 from pdjax.geometry.preconditioner import Preconditioner
 from pdjax.targets.posterior import Posterior, Potential
 from pdjax.targets.rows import Chunk
+from pdjax.tracing.compiling import quick_jit
 
 Expansion = tuple[np.ndarray, np.ndarray]
 
 
-@jax.jit
-def _expansion(chunk: Chunk | None, potential: Potential, preconditioner: Preconditioner) -> Any:
+@functools.partial(quick_jit, level=2)
+def chunk_expansion(
+    chunk: Chunk | None, potential: Potential, preconditioner: Preconditioner
+) -> Any:
+    """Those of one chunk's rows, or for None of the prior, on the device."""
+
     def slope(whitened: jax.Array) -> Any:
         gradient = jax.grad(potential.part)(preconditioner.locate(whitened), chunk)
         return (preconditioner.pull(gradient),) * 2
@@ -22,7 +28,8 @@ def _expansion(chunk: Chunk | None, potential: Potential, preconditioner: Precon
     return jax.jacfwd(slope, has_aux=True)(jnp.zeros_like(preconditioner.centre))[::-1]
 
 
-def _symmetric(gradient: Any, hessian: Any) -> Expansion:
+def symmetric(gradient: Any, hessian: Any) -> Expansion:
+    """Sums of `chunk_expansion` in float64, without the asymmetry that rounding leaves."""
     gradient = np.asarray(gradient, np.float64).reshape(-1)
     hessian = np.asarray(hessian, np.float64).reshape(len(gradient), -1)
     with np.errstate(invalid="ignore"):
@@ -31,7 +38,9 @@ def _symmetric(gradient: Any, hessian: Any) -> Expansion:
 
 def expansion(posterior: Posterior, preconditioner: Preconditioner) -> Expansion:
     """Those of the whole potential, summed in float64."""
-    return _symmetric(*posterior.total(_expansion, preconditioner.rounded(posterior.layout.dtype)))
+    return symmetric(
+        *posterior.total(chunk_expansion, preconditioner.rounded(posterior.layout.dtype))
+    )
 
 
 def part_expansion(
@@ -39,7 +48,7 @@ def part_expansion(
 ) -> Expansion:
     """Those of one chunk's rows, or for None of the prior."""
     rounded = preconditioner.rounded(posterior.layout.dtype)
-    return _symmetric(*_expansion(chunk, posterior.potential, rounded))
+    return symmetric(*chunk_expansion(chunk, posterior.potential, rounded))
 
 
 def has_hessian(posterior: Posterior) -> bool:
@@ -48,7 +57,7 @@ def has_hessian(posterior: Posterior) -> bool:
     plain = Preconditioner(layout.start, np.eye(layout.size)).rounded(layout.dtype)
     try:
         for part in (None, rows and rows.stand_in()):
-            _expansion.trace(part, posterior.potential, plain)
+            chunk_expansion.trace(part, posterior.potential, plain)
     except (TypeError, ValueError, NotImplementedError):
         return False
     return True

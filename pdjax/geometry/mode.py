@@ -1,8 +1,9 @@
 """The mode, and the Laplace approximation around it."""
 
 import contextlib
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+import operator
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +18,8 @@ from pdjax.geometry.descent import Point, approach, polish
 from pdjax.geometry.expansion import has_hessian
 from pdjax.geometry.precision import check_precision
 from pdjax.geometry.preconditioner import Geometry, Preconditioner
-from pdjax.geometry.probes import false_edge, improper, probe, support_edge
+from pdjax.geometry.probes import false_edge, improper, probe, proved_gaussian, support_edge
+from pdjax.geometry.tall import tall_mode
 from pdjax.geometry.variational import fit_score, log_volume, mean_field, typical_value
 from pdjax.targets.blame import blame
 from pdjax.targets.posterior import Posterior, prepare
@@ -27,6 +29,8 @@ DENSE_LIMIT = 2000
 """The most parameters for which samplers form a Hessian."""
 
 _COARSEST = 0.1  # rounding of the position, in standard deviations
+
+Made = TypeVar("Made")
 
 
 class Mode(NamedTuple):
@@ -142,6 +146,42 @@ def laplace(posterior: Posterior, walls: bool = False) -> Geometry:
             curved = geometry.bulk
     check_precision(posterior, curved)
     return geometry
+
+
+def on_geometry(
+    posterior: Posterior,
+    make: Callable[[Geometry], tuple[Made, Any]],
+    *,
+    walls: bool = False,
+    once: Callable[..., Any] = operator.call,
+) -> Made:
+    """What `make` builds on `laplace`'s geometry, with fewer passes if the data are tall.
+
+    Those are taken to be Gaussian until `make` is done, since its proofs most often say all that
+    the probes would. It also gives the arguments of `proved_gaussian`, in the sampler's
+    coordinates, or None. `once` runs each costly step.
+    """
+    plain = posterior.layout.walls is None and posterior.layout.size <= DENSE_LIMIT
+    near = once(tall_mode, posterior) if plain else None
+    made = near and once(_if_gaussian, posterior, near, make)
+    return (made or once(make, once(laplace, posterior, walls)))[0]
+
+
+def _if_gaussian(posterior: Posterior, near: Preconditioner, make: Callable[..., Any]) -> Any:
+    bulk = near.rounded(posterior.layout.dtype)
+    made, refusal = (None, None), None
+    try:
+        made = make(Geometry(bulk, bulk, True))
+    except (SamplingError, ValueError) as error:
+        refusal = error  # The probes may find a cause that lies behind it.
+    with _blaming_casts(posterior):
+        if not (made[1] and proved_gaussian(*made[1]) or probe(posterior, near).gaussian):
+            return None
+        check_resolution(posterior, near)
+    check_precision(posterior, near)
+    if refusal is not None:
+        raise refusal
+    return made
 
 
 def _within_walls(posterior: Posterior, region: Region, optimizer: Any = None) -> Geometry:

@@ -131,6 +131,17 @@ def _refuse_flat(
             raise improper(posterior, lines[np.argmax(flat)])
 
 
+def proved_gaussian(radii: np.ndarray, coefficients: np.ndarray) -> bool:
+    """Whether `probe` must find a Gaussian, if ‖∇U(z) − z‖ ≤ c₀ + c₁‖z‖ + c₂‖z‖² on some balls."""
+    powers = np.arange(1, 4)
+
+    def error(reach: float) -> float:
+        """The most by which a rise can differ from a Gaussian's."""
+        return np.min(coefficients[radii >= reach] @ (reach**powers / powers), initial=np.inf)
+
+    return bool(error(_REACH) < _RISE / 5 and 9 * _RISE - error(3 * _REACH) > _NEGLIGIBLE / 2)
+
+
 def probe(posterior: Posterior, preconditioner: Preconditioner) -> Probes:
     """Probe both ways along a dense preconditioner's axes, and refuse a flat direction."""
     centre, spread = np.asarray(preconditioner.centre, np.float64), preconditioner.deviations()

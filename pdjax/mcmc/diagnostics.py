@@ -33,6 +33,8 @@ class SampleDiagnostics(Diagnostics):
         step_size, acceptance: an adjusted run's largest step, and its share of accepted moves.
         divergences: moves that no step was small enough to follow.
         not_finite: moves that were rejected because the log-density at their end was not finite.
+        passes: how many times the set-up read all the rows, with the `Model`'s check of its cells.
+            Some of the chunks count as a fraction. None in a file that did not keep it.
     """
 
     certified: bool
@@ -59,3 +61,5 @@ class SampleDiagnostics(Diagnostics):
     acceptance: float | None = None
     divergences: int = 0
     not_finite: int = 0
+    # A set-up that was stopped and taken up again reads more, and is the same run.
+    passes: float | None = dataclasses.field(default=None, compare=False)

@@ -21,6 +21,7 @@ from pdjax.mcmc.sampler import Sampler
 from pdjax.pdmp import thinning
 from pdjax.pdmp.thinning import Buffer, Counts, Loop, Ran
 from pdjax.subsampling.gradient import Drawn
+from pdjax.targets.stacks import stack
 from pdjax.tracing.compiling import compiled, quick_jit
 
 # These only tune the speed.
@@ -88,14 +89,13 @@ class Group:
         self.device, self.programs = devices.local()[0], dict[bool, Any]()
         self.counts: collections.Counter[str] = collections.Counter()
         self.xp: Any = jnp if devices.on_accelerator() else np
-        # Rows that the device cannot hold are drawn by the host, a block of steps ahead. So are
-        # those of a lone chain on a CPU, for which that is faster, and a CPU's rows on disk.
+        # Rows that stay on the host are drawn by it, a block of steps ahead. So are those of a lone
+        # chain on a CPU, for which that is faster.
         self.block: Any = None
         self.block_size, self.used, limit = 0, 0, self._memory
         if plan.table is not None and rows is not None:
             columns = jax.tree.leaves(rows.columns)
-            rather = self.size == 1 or any(isinstance(column, np.memmap) for column in columns)
-            if (rather and not devices.on_accelerator()) or rows.size > limit:
+            if (self.size == 1 and not devices.on_accelerator()) or rows.stays_on_host:
                 cells = plan.sampler.batch * sum(column[0].size for column in columns)
                 most = 2**19 if self.size == 1 else 2**23 // self.size
                 self.block_size = self.used = int(np.clip(most // cells, 1, _MOST_STEPS))
@@ -130,7 +130,7 @@ class Group:
         plan, rows = self.plan, self.plan.posterior.rows
         held = {"gradient": self._placed("gradient", lambda: plan.sampler.gradient)}
         if plan.table is not None and rows is not None and (outer or not self.block_size):
-            held["rows"] = self._placed("rows", lambda: rows.stacked)
+            held["rows"] = self._placed("rows", lambda: stack(rows))
         if plan.table is not None and not self.block_size:
             held["table"] = self._placed("table", lambda: plan.table)
         return jax.device_put(plan.sampler.replace(**held), self.device)
@@ -152,9 +152,7 @@ class Group:
     def _draw_block(self) -> None:
         plan, stream = self.plan, self.ran.loop.stream
         rows, dtype = plan.posterior.rows, plan.posterior.layout.dtype
-        assert rows is not None
-        if "table" not in plan.memo:
-            plan.memo["table"] = jax.device_get(plan.table)
+        assert rows is not None and plan.table is not None
         # A lone chain's block outlives the call, or most of one would be wasted in each.
         name = self.size == 1 and ("block", self.device, np.asarray(stream.key).tobytes())
         if name and (kept := plan.memo.get(name)) is not None:
@@ -165,7 +163,7 @@ class Group:
             if 0 <= self.used < self.block_size:
                 return
         noise = _noise(self.block_size, dtype, plan.sampler.batch, stream)
-        index, weight = plan.memo["table"].look_up(np.asarray(noise.data), dtype)
+        index, weight = plan.table.look_up(np.asarray(noise.data), dtype)
         block = stream.count, noise._replace(data=Drawn(rows.take(index), weight))
         self.block, self.used = jax.device_put(block, self.device), 0
         if name:

@@ -87,6 +87,7 @@ class ChainRun(Run):
     diverged: np.ndarray  # the (chain, draw) of each draw before which a move diverged
     again: Callable[["ChainRun", str, np.ndarray], Any]  # to the set-up of an adjusted run
     before: SampleDiagnostics | None = None  # of the run so far, when it was loaded
+    passes: float | None = None  # over the rows, before the first draw
     memo: dict[Any, Any] = dataclasses.field(default_factory=dict)
 
     @classmethod
@@ -105,6 +106,7 @@ class ChainRun(Run):
             skeletons,
             np.zeros((0, 2), int),
             again,
+            passes=plan.posterior.passes,
         )
 
     @property
@@ -188,6 +190,7 @@ class ChainRun(Run):
             time=spacing * self.length * self.chains.number,
             stopped=stopped,
             notes=notes,
+            passes=self.passes if before is None else before.passes,
             **found,
         )
         return Samples(self.parts, diagnostics, self)

@@ -26,7 +26,7 @@ from pdjax.pdmp.thinning import Loop, Noise, Ran, Rules
 from pdjax.subsampling.envelope import Envelope
 from pdjax.subsampling.gradient import Drawn, Gradient, draw_rows
 from pdjax.subsampling.row_table import RowTable
-from pdjax.targets.rows import Chunk
+from pdjax.targets.stacks import Stack
 
 # Shares of the largest ball's radius at which the outer rules take over, and hand back.
 _LEAVE, _RETURN = 0.95, 0.85
@@ -41,7 +41,7 @@ class Sampler(Part):
         grain: how far rounding can move z.
         spacing, budget: the time between two draws, and the most steps that it may take.
         batch: the rows drawn at each step.
-        rows, table: all the rows and their chances, where the device holds them.
+        rows, table: all the rows and their chances, for a loop that reads or draws them by itself.
         spikes, walls: the target's boundaries, if it has any.
     """
 
@@ -55,7 +55,7 @@ class Sampler(Part):
     spacing: Any = 1.0
     budget: Any = 10**6
     batch: int = static(default=0)
-    rows: Chunk | None = None
+    rows: Stack | None = None
     table: RowTable | None = None
     spikes: Spikes | None = None
     walls: Walls | None = None
@@ -204,10 +204,10 @@ class Sampler(Part):
         if block is not None:
             first, drawn_ahead = block
             return lanes.take(drawn_ahead, stream.count - first)
-        noise = thinning.draw_noise(stream, self.preconditioner.centre.dtype, self.batch)
+        noise = thinning.draw_noise(stream, dtype := self.preconditioner.centre.dtype, self.batch)
         if self.table is None or self.rows is None:
             return noise
-        return noise._replace(data=draw_rows(self.table, self.rows, noise.data))
+        return noise._replace(data=draw_rows(self.table, self.rows, noise.data, dtype))
 
     def kept(self, loop: Loop) -> tuple[Any, Any]:
         """What a draw records: the position, and its `marks` or whether a move diverged."""

@@ -10,7 +10,7 @@ import numpy as np
 from pdjax.core.errors import warn
 from pdjax.geometry import adaptation
 from pdjax.geometry.derivatives import check_derivatives
-from pdjax.geometry.mode import check_resolution, laplace
+from pdjax.geometry.mode import check_resolution, on_geometry
 from pdjax.geometry.preconditioner import Geometry
 from pdjax.geometry.sparse import with_spikes
 from pdjax.mcmc.adjusted import tall
@@ -31,9 +31,9 @@ from pdjax.mcmc.plan import (
     make_plan,
     refresh_is_tuned,
 )
-from pdjax.mcmc.rate_bounds.ball import BallBound, EllipseBound
+from pdjax.mcmc.rate_bounds.ball import BallBound, EllipseBound, LineBound
 from pdjax.mcmc.run import cost
-from pdjax.subsampling.envelope import ladder
+from pdjax.subsampling.envelope import Envelope, ladder
 from pdjax.targets.posterior import Posterior
 
 # None of these bears on exactness: adaptation ends before the first kept draw.
@@ -49,8 +49,7 @@ _DOUBLINGS = 12
 _TALL = 10_000  # rows, from which reading them all is worth a warning
 
 
-def _first_geometry(posterior: Posterior, settings: Settings) -> Geometry:
-    found = laplace(posterior, walls=settings.may_adjust)
+def _first_geometry(posterior: Posterior, found: Geometry, settings: Settings) -> Geometry:
     if posterior.layout.masses is not None:
         found = with_spikes(found, posterior.layout.masses)
     scale, spread = adaptation.simplified(found.bulk).scale, found.bulk.deviations()
@@ -62,6 +61,22 @@ def _first_geometry(posterior: Posterior, settings: Settings) -> Geometry:
         # One scale for all the axes changes only the unit of time.
         scale = np.full(len(spread), np.linalg.norm(scale, 2) if scale.ndim == 2 else spread.max())
     return found.moved(settings.centre, scale)
+
+
+def _misfit(plan: Plan) -> Envelope | None:
+    """A proved bound on ‖∇U(z) − z‖ in the coordinates of the bulk, if the plan holds one."""
+    bound, noise, geometry = plan.sampler.bound, plan.sampler.noise, plan.geometry
+    same = all(map(np.array_equal, geometry.preconditioner, geometry.bulk))
+    if not (isinstance(bound, BallBound) and plan.proved and same) or plan.unproved:
+        return None
+    radii, coefficients = bound.envelope
+    if isinstance(bound, LineBound):
+        if plan.posterior.layout.has_boundaries:
+            return None
+        coefficients = coefficients + [0, abs(bound.slope - 1), 0]
+    elif isinstance(bound, EllipseBound) and bound.norm_weights is not None and noise is not None:
+        coefficients = coefficients + noise.coefficients
+    return Envelope(radii, coefficients)
 
 
 def _dispersed(posterior: Posterior, plan: Plan, steps: np.ndarray) -> np.ndarray:
@@ -193,9 +208,8 @@ class WarmUp(Pilot):
             if plan := once(tall.surrogate_plan, posterior, parts, settings, why):
                 return tuned(self, plan, self._starts(plan, starts))
             parts = None
-        geometry = once(_first_geometry, posterior, settings)
-        self.watch.progress.update("proving bounds", None, self.watch.left)
-        plan = once(choose_plan, posterior, geometry, settings)
+        walls = settings.may_adjust
+        geometry, plan = on_geometry(posterior, self._first_plan, walls=walls, once=once)
         self.has_surrogate = parts is not None
         if not plan.adjusted:
             try:
@@ -205,6 +219,12 @@ class WarmUp(Pilot):
         why = plan.reason, plan.blocker
         plan = once(tall.surrogate_plan, posterior, parts, settings, *why) or plan
         return tuned(self, plan, self._starts(plan, starts))
+
+    def _first_plan(self, found: Geometry) -> tuple[tuple[Geometry, Plan], Envelope | None]:
+        self.watch.progress.update("proving bounds", None, self.watch.left)
+        geometry = _first_geometry(self.posterior, found, self.settings)
+        plan = choose_plan(self.posterior, geometry, self.settings)
+        return (geometry, plan), _misfit(plan)
 
     def _starts(self, plan: Plan, given: np.ndarray | int) -> np.ndarray:
         if not isinstance(given, int):

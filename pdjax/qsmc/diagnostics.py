@@ -22,6 +22,7 @@ class ScaleDiagnostics(Diagnostics):
         operator, proposal, estimator, weights, spacing, burn_in: the options that were used.
         notes: what was proved, and what was left out.
         stopped, setup_device, loop_device: why the run ended and where it ran, as for `sample`.
+        passes: how many times the set-up read all the rows, as for `sample`.
     """
 
     certified: bool
@@ -45,3 +46,5 @@ class ScaleDiagnostics(Diagnostics):
     stopped: str
     setup_device: str | None = None
     loop_device: str | None = None
+    # A set-up that was stopped and taken up again reads more, and is the same run.
+    passes: float | None = dataclasses.field(default=None, compare=False)

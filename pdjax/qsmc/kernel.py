@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
+from operator import call
 from typing import Any, NamedTuple
 
 import jax
@@ -12,11 +13,12 @@ import numpy as np
 from pdjax.core import checks, devices
 from pdjax.core.lanes import few
 from pdjax.geometry.expansion import has_hessian
-from pdjax.geometry.mode import DENSE_LIMIT, laplace
+from pdjax.geometry.mode import DENSE_LIMIT, on_geometry
 from pdjax.geometry.preconditioner import Geometry
 from pdjax.qsmc.move import MOST_BOOST, Rates, Scheme, typical_level
-from pdjax.qsmc.options import read_options
-from pdjax.qsmc.setup import Variant, set_up
+from pdjax.qsmc.options import Options, read_options
+from pdjax.qsmc.proof import misfit
+from pdjax.qsmc.setup import Variant, read_rows, set_up
 from pdjax.runs.setup import flatten_many
 from pdjax.smc import population
 from pdjax.smc.population import Population, StepInfo
@@ -189,8 +191,17 @@ class ScaleKernel:
         return _killing_rates(self._static(len(z)), checks.as_key(key), z, self._arrays[0])
 
 
-def find_geometry(posterior: Posterior, centre: Any, whiten: bool) -> Geometry:
-    """Where SCALE moves, if it can take the target. `centre` is None for the mode."""
+def make_kernel(
+    posterior: Posterior,
+    centre: Any,
+    options: Options,
+    once: Callable[..., Any] = call,
+    proving: Callable[[], None] = lambda: None,
+) -> ScaleKernel:
+    """The kernel, if SCALE can take the target. `centre` is None for the mode.
+
+    `once` runs each costly step, and `proving` is called when the mode has been found.
+    """
     layout = posterior.layout
     if layout.has_boundaries:
         raise ValueError(
@@ -202,21 +213,23 @@ def find_geometry(posterior: Posterior, centre: Any, whiten: bool) -> Geometry:
             f"`scale` takes a Laplacian at every event, and allows at most {DENSE_LIMIT:,} "
             f"parameters; this target has {layout.size:,}. Use `sample`."
         )
-    if posterior.rows is not None:
-        check_row_count(posterior.row_count)
-        devices.fits_in_memory(
-            "The rows, which `scale` holds on the device,",
-            posterior.rows.size + 16 * posterior.row_count,
-            "Use `sample`, which reads only the rows that it draws.",
-        )
+    check_row_count(posterior.row_count)
     if not has_hessian(posterior):
         raise ValueError(
             "`scale` needs second derivatives, and autodiff has none for this target: look for an "
             "ODE solver, a callback or a `custom_vjp`. Use `sample`, which needs only gradients."
         )
     centre = None if centre is None else layout.flatten(centre, "centre")
-    found = laplace(posterior).moved(centre, None if whiten else np.eye(layout.size))
-    return found._replace(preconditioner=found.preconditioner.rounded(layout.dtype))
+
+    def read(found: Geometry) -> Any:
+        proving()
+        found = found.moved(centre, None if options.whiten else np.eye(layout.size))
+        found = found._replace(preconditioner=found.preconditioner.rounded(layout.dtype))
+        proof, whole = known = read_rows(posterior, found, options)
+        return (found, known), misfit(proof, found, whole)
+
+    geometry, known = on_geometry(posterior, read, once=once)
+    return ScaleKernel(posterior, geometry, once(set_up, posterior, geometry, options, known))
 
 
 @checks.known_options
@@ -261,9 +274,7 @@ def scale_kernel(
         resampling=resampling,
         threshold=threshold,
     )
-    posterior = prepare(target, init, constraints)
-    geometry = find_geometry(posterior, centre, options.whiten)
-    setup = set_up(posterior, geometry, options)
-    if setup.narrow:
-        setup.narrow.warn()
-    return ScaleKernel(posterior, geometry, setup)
+    kernel = make_kernel(prepare(target, init, constraints), centre, options)
+    if kernel.setup.narrow:
+        kernel.setup.narrow.warn()
+    return kernel

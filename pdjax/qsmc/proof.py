@@ -7,12 +7,15 @@ import numpy as np
 
 from pdjax.bounds import Uncertifiable
 from pdjax.core.errors import warn
+from pdjax.geometry.expansion import Expansion
 from pdjax.geometry.preconditioner import Geometry
 from pdjax.qsmc.options import Options
 from pdjax.qsmc.smoothness import Roughness, find_roughness, may_be_narrow
 from pdjax.subsampling.build import split_rows
+from pdjax.subsampling.envelope import Envelope
 from pdjax.subsampling.options import Subsample
-from pdjax.subsampling.row_bounds import RowBounds, Sizes, bound_chunk, bound_prior
+from pdjax.subsampling.row_bounds import Sizes, bound_chunk, bound_prior
+from pdjax.subsampling.row_pass import RowBounds
 from pdjax.targets.posterior import Posterior
 from pdjax.targets.rows import Chunk
 
@@ -62,16 +65,26 @@ def prove(
         obstacle = f"`{error.operation}` has no rule"
     if posterior.rows is not None:
         try:
-            how = {"weighted": weighted, "thorough": False}
-            drawn, heavy = split_rows(posterior, preconditioner, radii, options, **how)
+            how = {"weighted": weighted, "thorough": False, "expand": radius is None}
+            drawn = split_rows(posterior, preconditioner, radii, options, **how)
             parts["rows"], switches = drawn.total, switches | drawn.switches
-            if heavy is not None:
+            if (heavy := drawn.heavy) is not None:
                 sizes, own = bound_chunk(posterior, preconditioner, radii, heavy)
                 parts["rows"], switches = Sizes(*np.add(drawn.total, sizes)), switches | own
         except Uncertifiable as error:
             parts["rows"], obstacle = None, f"`{error.operation}` has no rule"
     # With no table every row is drawn, the heavy ones too.
     return Proof(radii, parts, drawn, heavy if drawn and drawn.table else None, switches, obstacle)
+
+
+def misfit(proof: Proof, geometry: Geometry, whole: Expansion) -> Envelope | None:
+    """A proved bound on ‖∇U(z) − z‖ in the coordinates of the bulk, if the proof gives one."""
+    same = all(map(np.array_equal, geometry.preconditioner, geometry.bulk))
+    if proof.total is None or not same or not np.isfinite(whole[1]).all():
+        return None
+    left = np.linalg.norm(whole[0]), np.linalg.norm(whole[1] - np.eye(len(whole[0])), 2)
+    third = np.where(proof.switches, np.inf, proof.total.third)
+    return Envelope(proof.radii, np.column_stack(np.broadcast_arrays(*left, third / 2)))
 
 
 def _checked_rung(geometry: Geometry) -> int:

@@ -281,6 +281,7 @@ class ScaleResult(Result):
             burn_in=self._first * self.settings["spacing"],
             notes=tuple(dict.fromkeys([*notes, *setup.notes, *(source.notes if source else ())])),
             stopped=self.settings["stopped"],
+            passes=self.settings.get("passes"),
             **self._run.route | self._run.placement.described(),
         )
 

@@ -11,7 +11,7 @@ from pdjax.core import checks, devices, randomness
 from pdjax.core.errors import SamplingWarning, warn
 from pdjax.qsmc import particles as population
 from pdjax.qsmc.diagnostics import ScaleDiagnostics
-from pdjax.qsmc.kernel import ScaleKernel, State, find_geometry
+from pdjax.qsmc.kernel import ScaleKernel, State, make_kernel
 from pdjax.qsmc.options import read_options
 from pdjax.qsmc.record import Record, Room, whole_times
 from pdjax.qsmc.result import ScaleResult
@@ -195,18 +195,19 @@ def scale(
             return tune(kernel, pilot_key, state, first, spacing is None)
 
         def begin(once: Journal, watch: Limits) -> ParticleRun:
-            watch.progress.update("finding the mode", None, watch.left)
-            geometry = once(find_geometry, posterior, centre, options.whiten)
-            watch.progress.update("proving bounds", None, watch.left)
-            kernel = ScaleKernel(posterior, geometry, once(set_up, posterior, geometry, options))
+            def stage(name: str) -> None:
+                watch.progress.update(name, None, watch.left)
+
+            stage("finding the mode")
+            kernel = make_kernel(posterior, centre, options, once, lambda: stage("proving bounds"))
             # Weights that hardly change need few resampling times.
-            usual = max(1 / float(kernel.setup.rates.floor), geometry.variances()[0] / 2)
+            usual = max(1 / float(kernel.setup.rates.floor), kernel.geometry.variances()[0] / 2)
             gap = first = min(usual, time) if spacing is None else spacing
             room.check(0, whole_times(time, gap), watch.may_stop)
             _warn_if_slow(kernel, particles, time)
             where, boost = placed(kernel, particles, placement), np.ones((), layout.dtype)
             if options.rate is None:
-                watch.progress.update("tuning", None, watch.left)
+                stage("tuning")
                 with devices.using(where.loop):
                     boost, gap, steady = once(tuned, kernel, first)
                 if not steady and kernel.setup.narrow:
@@ -221,6 +222,7 @@ def scale(
                 state = _start(kernel, start_key, particles, given)._replace(boost=boost)
             automatic = operator == proposal == "auto" and rate is None
             settings = {"spacing": gap, "burn_in": burn_in, "automatic": automatic}
+            settings["passes"] = posterior.passes
             return ParticleRun(kernel, state, Record(particles), key, settings, where)
 
         setup = Setup(posterior, placement, key, begin, _time, ScaleDiagnostics.blank(), 1)

@@ -11,19 +11,21 @@ import numpy as np
 
 from pdjax.core.errors import warn
 from pdjax.geometry.derivatives import check_derivatives
-from pdjax.geometry.expansion import Expansion, expansion
+from pdjax.geometry.expansion import Expansion
 from pdjax.geometry.preconditioner import Geometry
 from pdjax.qsmc.move import Rates, Scheme
 from pdjax.qsmc.options import Options
 from pdjax.qsmc.proof import Proof, prove, rises_enough, search_bulk, smooth_radii, smoothness
 from pdjax.qsmc.smoothness import Roughness
 from pdjax.subsampling import build
+from pdjax.subsampling.gradient import Gradient
 from pdjax.subsampling.laplacian import Laplacian, killing_rate
 from pdjax.subsampling.laplacian_bounds import RowLimits, noise_limits
 from pdjax.subsampling.options import Subsample
 from pdjax.subsampling.row_bounds import Sizes
 from pdjax.subsampling.row_table import RowTable
 from pdjax.targets.posterior import Posterior
+from pdjax.targets.stacks import stack
 from pdjax.tracing.compiling import quick_jit
 from pdjax.tracing.hoist import hoist
 
@@ -149,8 +151,10 @@ def _subsampled(
         raise ValueError("The likelihood's derivatives are not finite at `centre`. Move it.")
     gradient = build.taylor(posterior, preconditioner, order, proof.heavy, drawn)
     trace = posterior.layout.dtype.type(np.trace(drawn[1]) if order else 0)
-    table = (proof.drawn and proof.drawn.table) or RowTable(rows.count)
-    return jax.device_put(Laplacian(gradient, trace, rows.stacked, table, None, options.batch))
+    table = (proof.drawn and proof.drawn.table) or RowTable.uniform(rows.count)
+    return jax.device_put(
+        Laplacian(gradient, table.count, trace, stack(rows), table, None, options.batch)
+    )
 
 
 def _row_limits(proof: Proof, geometry: Geometry, dtype: Any) -> RowLimits:
@@ -164,19 +168,42 @@ def _row_limits(proof: Proof, geometry: Geometry, dtype: Any) -> RowLimits:
         return RowLimits(proof.radii.astype(dtype), limits.astype(dtype), dtype.type(grain))
 
 
-def set_up(posterior: Posterior, geometry: Geometry, options: Options) -> Variant:
-    """Check that SCALE suits a target, and resolve the options. It depends on no key."""
-    size, count, dtype = posterior.layout.size, posterior.row_count, posterior.layout.dtype
-    request, asked, positive = options, options.estimator, options.weights == "positive"
+def _named(options: Options, count: int) -> tuple[str, Subsample]:
+    """The estimator's name, and the subsampled one whose bounds are proved for it."""
+    asked = options.estimator
     if count == 0 and asked not in ("auto", "full"):
         raise ValueError(
             f"estimator={asked!r} draws rows, so it needs a pdjax.Model; a plain log-density has "
             'only "full".'
         )
     name = asked if asked != "auto" else "cv2" if count > _FEW_ROWS else "full"
-    named = Subsample("cv2" if name == "full" else name, batch=options.batch)
-    order, (unit, slowest) = named.order, geometry.variances()
+    return name, Subsample("cv2" if name == "full" else name, batch=options.batch)
+
+
+def read_rows(
+    posterior: Posterior, geometry: Geometry, options: Options
+) -> tuple[Proof, Expansion]:
+    """The proof, and the potential's gradient and Hessian. Together they take one pass."""
+    name, named = _named(options, posterior.row_count)
     proof = prove(posterior, geometry, named, name != "full" and not options.uniform_rows)
+    return proof, build.whole_expansion(posterior, geometry.preconditioner, proof.drawn)
+
+
+def set_up(
+    posterior: Posterior,
+    geometry: Geometry,
+    options: Options,
+    known: tuple[Proof, Expansion] | None = None,
+) -> Variant:
+    """Check that SCALE suits a target, and resolve the options. It depends on no key.
+
+    `known` is what `read_rows` gave, if it has been called.
+    """
+    size, count, dtype = posterior.layout.size, posterior.row_count, posterior.layout.dtype
+    request, asked, positive = options, options.estimator, options.weights == "positive"
+    name, named = _named(options, count)
+    order, (unit, slowest) = named.order, geometry.variances()
+    proof, whole = known or read_rows(posterior, geometry, options)
     if proof.obstacle:
         check_derivatives(posterior, geometry.bulk, 2)
     narrow = search_bulk(posterior, geometry, options, proof)
@@ -190,7 +217,6 @@ def set_up(posterior: Posterior, geometry: Geometry, options: Options) -> Varian
             'weights="signed", which needs none.'
         )
 
-    whole = expansion(posterior, geometry.preconditioner)
     light_tails = rises_enough(proof, *whole)
     operator, proposal = _operator_and_proposal(options, light_tails, size, order)
     options = dataclasses.replace(options, operator=operator, proposal=proposal, estimator=name)
@@ -229,7 +255,9 @@ def set_up(posterior: Posterior, geometry: Geometry, options: Options) -> Varian
             estimator = estimator.replace(reach=jnp.asarray(reach, dtype))
             notes.append(f"Every row is read beyond {reach:.3g} from the centre.")
     if estimator is None:
-        estimator = Laplacian(build.exact(posterior, geometry.preconditioner).gradient)
+        every = None if posterior.rows is None else stack(posterior.rows.snug)
+        gradient = Gradient(posterior.potential, geometry.preconditioner, every)
+        estimator = Laplacian(gradient, np.uint32(count))
     elif heavy := estimator.gradient.exact_count:
         notes.append(f"The {heavy:,} rows with the largest bounds are read at every event.")
 

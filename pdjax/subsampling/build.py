@@ -15,7 +15,8 @@ from pdjax.subsampling.envelope import Envelope
 from pdjax.subsampling.estimators import TAYLOR, Estimator
 from pdjax.subsampling.gradient import Gradient
 from pdjax.subsampling.options import Subsample
-from pdjax.subsampling.row_bounds import RowBounds, Sizes, bound_chunk, bound_prior, bound_rows
+from pdjax.subsampling.row_bounds import Sizes, bound_chunk, bound_prior
+from pdjax.subsampling.row_pass import RowBounds, bound_rows
 from pdjax.subsampling.row_table import RowTable, weighted_table
 from pdjax.targets.posterior import Posterior
 from pdjax.targets.rows import Chunk
@@ -43,7 +44,7 @@ class Built(NamedTuple):
 
 def exact(posterior: Posterior, preconditioner: Preconditioner) -> Built:
     """The full gradient."""
-    stacked = None if posterior.rows is None else posterior.rows.stacked
+    stacked = None if posterior.rows is None else posterior.rows.snug.stacked
     return Built(Gradient(posterior.potential, preconditioner, stacked))
 
 
@@ -56,31 +57,28 @@ def chord(radii: np.ndarray, order: int, centre: np.ndarray, edge: np.ndarray) -
     return Envelope(radii, coefficients)
 
 
-def _heavy_rows(found: RowBounds, row_count: int) -> np.ndarray:
-    """The few rows that are cheaper to evaluate at every step than to bound, if any."""
-    counts = np.array([0, 16, 64, 256, 1024])
-    counts = counts[(counts < len(found.remaining)) & (counts <= row_count // 8)]
-    # Proposals per unit time, times the cost of one. Exact rows need bounds along segments.
-    cost = (found.remaining[counts] + np.where(counts, 40, 1)) * (20 + counts / 2)
-    return found.heaviest[: counts[np.argmin(cost)]]
-
-
 def split_rows(
     posterior: Posterior,
     preconditioner: Preconditioner,
     radii: np.ndarray,
     options: Subsample,
     **how: Any,
-) -> tuple[RowBounds, Chunk | None]:
+) -> RowBounds:
     """The bounds of the rows to be drawn, and the heavy rows that are kept exact instead."""
-    rows, how = posterior.rows, {"weighted": options.weighted} | how
-    assert rows is not None
-    bound = functools.partial(bound_rows, posterior, preconditioner, radii, options.order, **how)
-    found = bound()
-    if options.kind in ("cv", "cv2") and len(index := _heavy_rows(found, rows.count)):
-        del found
-        return bound(without=index), Chunk(rows.take(index), np.ones(len(index), rows.dtype))
-    return found, None
+    usual = {"weighted": options.weighted, "expand": options.order == 2}
+    how = usual | {"split": options.kind in ("cv", "cv2")} | how
+    return bound_rows(posterior, preconditioner, radii, options.order, **how)
+
+
+def whole_expansion(
+    posterior: Posterior, preconditioner: Preconditioner, found: RowBounds | None = None
+) -> Expansion:
+    """The potential's gradient and Hessian. They take a pass, unless `found` has the rows'."""
+    if found is None or found.expansion is None:
+        return expansion(posterior, preconditioner)
+    prior = part_expansion(posterior, preconditioner, None)
+    with np.errstate(invalid="ignore"):
+        return found.expansion[0] + prior[0], found.expansion[1] + prior[1]
 
 
 def drawn_expansion(
@@ -152,16 +150,19 @@ def certified(
     posterior: Posterior, preconditioner: Preconditioner, radii: np.ndarray, options: Subsample
 ) -> Built:
     """A subsampled estimator, with an envelope that the interpreter proves on each ball."""
-    (found, heavy), order = split_rows(posterior, preconditioner, radii, options), options.order
+    found, order = split_rows(posterior, preconditioner, radii, options), options.order
     noise = chord(radii, order, found.ratio.centre, found.ratio.edge)
     if found.table is None or not np.isfinite(noise.edges()[0]):
         raise NoFiniteBound(
             f"estimator={options.kind!r} has no finite bound near the centre: some row's "
             "likelihood has a kink, a pole or an overflow there. Use estimator='auto'."
         )
-    built = Built(
-        taylor(posterior, preconditioner, order, heavy), found.table, noise, found.switches
-    )
+    drawn = None
+    if order == 2:
+        whole = whole_expansion(posterior, preconditioner, found)
+        drawn = drawn_expansion(posterior, preconditioner, found.heavy, whole)
+    gradient = taylor(posterior, preconditioner, order, found.heavy, drawn)
+    built = Built(gradient, found.table, noise, found.switches)
     if options.kind == "hybrid":
         built = _hybrid(built, found.ratio.first * 1.0001)
     return built._replace(kinked=order == 1 and bool(found.total.kink[0] > 0))
@@ -176,7 +177,7 @@ def from_constants(
     constants = [np.asarray(1.0 if values is None else values, float) for values in given]
     if any(values.shape not in [(), (count,)] for values in constants):
         raise ValueError(f"`constants` must be one number, or one for each of the {count} rows.")
-    table, inverse = RowTable(count), np.asarray(count, float)
+    table, inverse = RowTable.uniform(count), np.asarray(count, float)
     if options.weighted and any(values.ndim for values in constants):
         weights = sum(np.broadcast_to(values / values.mean(), count) for values in constants)
         table = weighted_table(np.asarray(weights))[0]
@@ -227,7 +228,7 @@ def from_estimator(
                 "terms and its `surrogate` do not add up to the gradient of all the rows."
             )
     if radii is None:
-        return Built(gradient, RowTable(rows.count))
+        return Built(gradient, RowTable.uniform(rows.count))
     limits = np.asarray(estimator.limits(centre), float)
     if limits.shape != (3,) or not np.all(np.isfinite(limits) & (limits >= 0)):
         raise ValueError(f"`limits` must give three finite numbers, none negative; got {limits}.")
@@ -235,7 +236,7 @@ def from_estimator(
     limits = 1.0001 * rows.count * limits * stretch ** np.arange(1, 4)
     limits[0] += 8 * preconditioner.resolution(dtype) * limits[1:].sum()
     noise = Envelope(radii, np.tile(limits, (len(radii), 1)))
-    return Built(gradient, RowTable(rows.count), noise, np.zeros(len(radii), bool))
+    return Built(gradient, RowTable.uniform(rows.count), noise, np.zeros(len(radii), bool))
 
 
 def exact_part_envelope(
@@ -253,10 +254,11 @@ def exact_part_envelope(
     sizes, switches = bound_prior(posterior, preconditioner, radii)
     parts = [(sizes, switches)]
     if gradient.estimator is None:
-        at_centre, hessian = expansion(posterior, preconditioner)
+        found = None
         if posterior.rows is not None:
-            found = bound_rows(posterior, preconditioner, radii, 1, weighted=False)
+            found = bound_rows(posterior, preconditioner, radii, 1, weighted=False, expand=True)
             parts.append((found.total, found.switches))
+        at_centre, hessian = whole_expansion(posterior, preconditioner, found)
     else:
         at_centre, hessian = part_expansion(posterior, preconditioner, None)
         if gradient.exact_rows is not None:

@@ -14,7 +14,8 @@ from pdjax.geometry.preconditioner import Preconditioner, product
 from pdjax.subsampling.estimators import Estimator
 from pdjax.subsampling.row_table import RowTable
 from pdjax.targets.posterior import Potential
-from pdjax.targets.rows import Chunk, sum_over
+from pdjax.targets.rows import Chunk
+from pdjax.targets.stacks import Stack, size_of, sum_over, take
 
 
 class Drawn(NamedTuple):
@@ -24,13 +25,10 @@ class Drawn(NamedTuple):
     weight: Any
 
 
-def draw_rows(table: RowTable, stacked: Chunk, words: jax.Array) -> Drawn:
-    """The rows that pairs of random words draw from those that the device holds."""
-    index, weight = table.look_up(words, stacked.weight.dtype)
-    flat = jax.tree.map(
-        lambda leaf: leaf.reshape(stacked.weight.size, *leaf.shape[2:]), stacked.rows
-    )
-    return Drawn(lanes.take(flat, index), weight)
+def draw_rows(table: RowTable, stacked: Stack, words: jax.Array, dtype: Any) -> Drawn:
+    """The rows that pairs of random words draw, inside compiled code."""
+    index, weight = table.look_up(words, dtype)
+    return Drawn(take(stacked, index), weight)
 
 
 class Slopes(NamedTuple):
@@ -53,7 +51,7 @@ class Gradient(Part):
 
     potential: Potential
     preconditioner: Preconditioner
-    exact_rows: Chunk | None = None
+    exact_rows: Stack | None = None
     estimator: Estimator | None = None
     linear: Any = None
     quadratic: Any = None
@@ -61,8 +59,8 @@ class Gradient(Part):
 
     @property
     def exact_count(self) -> int:
-        """How many rows the exact part reads."""
-        return 0 if self.exact_rows is None else self.exact_rows.weight.size
+        """How many rows the exact part reads, with any padding."""
+        return 0 if self.exact_rows is None else size_of(self.exact_rows)
 
     def surrogate(self, position: jax.Array) -> jax.Array:
         """What stands for the drawn rows in the exact part's potential."""

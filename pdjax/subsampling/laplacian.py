@@ -17,7 +17,8 @@ from pdjax.core.parts import Part, static
 from pdjax.geometry.preconditioner import Preconditioner, product
 from pdjax.subsampling.gradient import Gradient, draw_rows
 from pdjax.subsampling.row_table import RowTable
-from pdjax.targets.rows import Chunk, sum_over
+from pdjax.targets.rows import Chunk
+from pdjax.targets.stacks import Stack, sum_over
 
 
 class Terms(NamedTuple):
@@ -53,6 +54,7 @@ class Laplacian(Part):
     """An estimator of the gradient and the Laplacian together.
 
     Attributes:
+        count: how many rows there are, as a uint32.
         trace: the drawn rows' Laplacian at z = 0, if they have control variates.
         rows, table: all the rows and their chances, unless all are in the exact part.
         reach: where ‖z‖ exceeds it, if it is given, every row is read, for `width` lanes at once.
@@ -60,8 +62,9 @@ class Laplacian(Part):
     """
 
     gradient: Gradient
+    count: Any
     trace: Any = 0.0
-    rows: Chunk | None = None
+    rows: Stack | None = None
     table: RowTable | None = None
     reach: Any = None
     batch: int = static(default=0)
@@ -77,7 +80,7 @@ class Laplacian(Part):
         """That of the control variates, or None for the full data."""
         return None if self.gradient.estimator is None else self.gradient.estimator.order
 
-    def _with_rows(self, z: jax.Array, stacked: Chunk | None) -> Terms:
+    def _with_rows(self, z: jax.Array, stacked: Stack | None) -> Terms:
         potential = self.gradient.potential
 
         def of_part(chunk: Chunk | None) -> Terms:
@@ -119,7 +122,7 @@ class Laplacian(Part):
             return jnp.ones(len(z), bool), Noise(zero, zero[..., 0])
         shape, points = (self.batch, 2, len(z)), jnp.tile(z, (2 * self.batch, 1))
         words = jax.random.key_data(key if key.ndim else jax.random.split(key, len(points)))
-        rows, weight = draw_rows(self.table, self.rows, words)
+        rows, weight = draw_rows(self.table, self.rows, words, z.dtype)
         value, (gradient, laplacian) = jax.vmap(self._of_row)(points, rows)
         gradient = (gradient * weight[:, None]).reshape(*shape, -1).mean(axis=0)
         laplacian = (laplacian * weight).reshape(shape).mean(axis=0)
@@ -141,7 +144,8 @@ class Laplacian(Part):
         chex.assert_rank(z, 2)
         sure = estimate = jax.vmap(self.sure)(z)
         finite, noise = self.noise(key, z)
-        rows_read = jnp.full(len(z), 2 * self.batch + self.gradient.exact_count, jnp.uint32)
+        each = self.count if self.table is None else 2 * self.batch + self.gradient.exact_count
+        rows_read = jnp.full(len(z), each, jnp.uint32)
         if self.reach is not None and self.table is not None:
             far = self.is_far(z)
             full = (far | exactly) & active
@@ -151,7 +155,7 @@ class Laplacian(Part):
             noise = Noise(
                 jnp.where(full[:, None], 0, noise.gradient), jnp.where(full, 0, noise.laplacian)
             )
-            rows_read += full * jnp.uint32(self.table.count)
+            rows_read += full * self.count
         return Draw(
             sure,
             estimate.gradient + noise.gradient,

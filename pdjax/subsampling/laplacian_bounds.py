@@ -9,7 +9,8 @@ from pdjax.bounds import enclose
 from pdjax.core import lanes
 from pdjax.geometry.preconditioner import Preconditioner
 from pdjax.subsampling.laplacian import Laplacian
-from pdjax.targets.rows import Chunk, sum_over
+from pdjax.targets.rows import Chunk
+from pdjax.targets.stacks import Stack, sum_over
 
 _ROUNDING = 16
 
@@ -34,7 +35,7 @@ def derivative_limits(
     return jnp.where(found.switches | (found.kink > 0) | jnp.isnan(limits), jnp.inf, limits)
 
 
-def _summed(estimator: Laplacian, stacked: Chunk | None, z: Any, radius: Any) -> jax.Array:
+def _summed(estimator: Laplacian, stacked: Stack | None, z: Any, radius: Any) -> jax.Array:
     """`derivative_limits` of the prior and some rows, for each lane."""
     (prior, row), preconditioner = estimator.gradient.potential, estimator.preconditioner
 

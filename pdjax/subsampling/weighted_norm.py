@@ -13,7 +13,7 @@ import numpy as np
 from pdjax.subsampling.build import Built, chord
 from pdjax.subsampling.envelope import Envelope
 from pdjax.subsampling.gradient import Gradient
-from pdjax.subsampling.row_bounds import bound_rows
+from pdjax.subsampling.row_pass import bound_rows
 from pdjax.targets.posterior import Posterior
 
 _ROWS = 1024

@@ -7,11 +7,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from pdjax.targets.passes import in_order
 from pdjax.targets.unusable import Unusable
 
-_CHECKED_AT_ONCE = 2**17
+MOST_ROWS = 4 * 10**9  # an index or a count of rows fits in a uint32
+LARGEST_COPY = 2**28  # bytes
+_CHECKED_AT_ONCE = 2**17  # cells, which stay in a core's cache
+_PARTS_AT_ONCE = 32  # for one thread
 _EXTREMES = 16  # rows kept from each end of each column
-_LARGEST_COPY = 2**28
 
 
 class _NotNumbers(ValueError):
@@ -99,12 +102,11 @@ def _check_cells(name: str, values: np.ndarray) -> np.ndarray:
     limits = np.iinfo(jax.dtypes.canonicalize_dtype(np.int64))
     width = values[:1].size
     step = max(1, _CHECKED_AT_ONCE // max(1, width))
-    found = []
-    for start in range(0, len(values) if width else 0, step):
+
+    def check(start: int) -> list[np.ndarray]:
         part = np.ascontiguousarray(values[start : start + step])
         places = np.array([part.argmin(), part.argmax()])  # a NaN wins both
         ends = part.ravel()[places]
-        found.append([start + places // width, ends.astype(float)])
         if values.dtype.kind in "iu":
             bad = (ends < limits.min) | (ends > limits.max)
             remedy = f"It does not fit in {limits.dtype}: rescale the column as floats."
@@ -114,12 +116,18 @@ def _check_cells(name: str, values: np.ndarray) -> np.ndarray:
             cell = np.unravel_index(places[bad].min(), part.shape)
             within = f", entry {', '.join(map(str, cell[1:]))}" if cell[1:] else ""
             raise ValueError(f"{name} is {part[cell]} at row {start + cell[0]}{within}. {remedy}")
+        return [start + places // width, ends.astype(float)]
+
+    starts = range(0, len(values) if width else 0, step)
+    shares = [starts[k : k + _PARTS_AT_ONCE] for k in range(0, len(starts), _PARTS_AT_ONCE)]
+    found = [one for some in in_order(lambda share: [*map(check, share)], shares) for one in some]
     rows, ends = np.reshape(found, (-1, 2, 2)).transpose(1, 0, 2)
     order = np.argsort(ends * [1, -1], axis=0)[:_EXTREMES]
     return np.take_along_axis(rows, order, axis=0).astype(int).ravel()
 
 
-def _is_mapped(values: Any) -> bool:
+def is_mapped(values: Any) -> bool:
+    """Whether an array is a memory map, or a view of one."""
     while isinstance(values, np.ndarray) and not isinstance(values, np.memmap):
         values = values.base
     return isinstance(values, np.memmap)
@@ -143,6 +151,11 @@ def read_columns(data: Any) -> tuple[Any, tuple[int, ...]]:
     lengths, extremes = {}, []
     for path, column in named:
         name = f"data{jax.tree_util.keystr(path)}"
+        if (count := (*getattr(column, "shape", ()), 0)[0]) > MOST_ROWS:
+            raise ValueError(
+                f"{name} has {count:,} rows, and at most {MOST_ROWS:,} can be used. Merge equal "
+                "rows, with a column of counts that multiplies the log-likelihood."
+            )
         try:
             values = _numeric(name, column)
             extremes.append(_check_cells(name, values))
@@ -161,7 +174,7 @@ def read_columns(data: Any) -> tuple[Any, tuple[int, ...]]:
         if len(values) == 0:
             raise ValueError(f"{name} has no rows. Without data, pass the log-density itself.")
         # Bounds are proved for these values, so later edits by the caller must not reach them.
-        shared = _is_mapped(values) or values.nbytes > _LARGEST_COPY
+        shared = is_mapped(values) or values.nbytes > LARGEST_COPY
         columns.append(values if shared else values.copy(order="C"))
     if not lengths:
         columns[0].refuse()

@@ -16,7 +16,8 @@ from pdjax.targets.constraints import real
 from pdjax.targets.integers import check_integers
 from pdjax.targets.layout import Layout
 from pdjax.targets.model import Described, Model
-from pdjax.targets.rows import VERY_TALL, Chunk, Rows, chunk_size, sum_over
+from pdjax.targets.rows import VERY_TALL, Chunk, Rows, chunk_size
+from pdjax.targets.stacks import Stack, sum_over
 from pdjax.targets.unusable import refuse_if_read
 from pdjax.tracing.hoist import Hoisted, hoist, widest
 from pdjax.tracing.repeats import batched
@@ -37,12 +38,16 @@ class Potential(NamedTuple):
     prior: Hoisted
     row: Hoisted | None
 
+    def _weighted(self, free: jax.Array, chunk: Chunk) -> jax.Array:
+        assert self.row is not None
+        each = jax.vmap(self.row, (None, 0))(free, chunk.rows)
+        return jnp.where(chunk.weight > 0, each * chunk.weight, 0)
+
     def of_chunk(self, free: jax.Array, chunk: Chunk) -> jax.Array:
         """The weighted sum of the rows' potentials over one chunk."""
-        assert self.row is not None
-        return jnp.sum(jax.vmap(self.row, (None, 0))(free, chunk.rows) * chunk.weight)
+        return jnp.sum(self._weighted(free, chunk))
 
-    def total(self, free: jax.Array, stacked: Chunk | None) -> jax.Array:
+    def total(self, free: jax.Array, stacked: Stack | None) -> jax.Array:
         """The prior plus the rows in `stacked`, whose leading axes are (chunk, row)."""
         if stacked is None:
             return self.prior(free)
@@ -57,9 +62,7 @@ class Potential(NamedTuple):
         if chunk is None:
             arrays = [self.prior(free)] if free.dtype == jnp.float64 else terms(self.prior, free)
         else:
-            assert self.row is not None
-            each = jax.vmap(self.row, (None, 0))(free, chunk.rows)
-            arrays = [jnp.where(chunk.weight > 0, each * chunk.weight, 0)]
+            arrays = [self._weighted(free, chunk)]
         return jnp.concatenate([sum_in_parts(array.ravel()) for array in arrays])
 
 
@@ -110,6 +113,11 @@ class Posterior:
         """The number of rows: 0 for a plain log-density."""
         return 0 if self.rows is None else self.rows.count
 
+    @property
+    def passes(self) -> float:
+        """How many times the rows have been read so far, with the `Model`'s check of its cells."""
+        return 0.0 if self.rows is None else round(1 + self.rows.passes, 2)
+
     @functools.cached_property
     def long_chunks(self) -> Rows | None:
         """The rows, for passes that need no derivative of each. A row may read few parameters."""
@@ -120,7 +128,7 @@ class Posterior:
         size = chunk_size(widest(functools.partial(row, start), rows.take(0)))
         if size < 4 * rows.chunk_size:
             return rows
-        return Rows(rows.columns, rows.dtype, size, booleans=rows.booleans)
+        return rows.in_chunks(size)
 
     @functools.cached_property
     def _derived_size(self) -> int:

@@ -1,8 +1,10 @@
 """Rows of data, which an accelerator holds if it can, and which otherwise stream to it."""
 
+import collections
 import functools
+import math
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,9 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from pdjax.core import devices, hosts, pulse
+from pdjax.targets.data import LARGEST_COPY, is_mapped
+from pdjax.targets.passes import in_order
 
 VERY_TALL = 2**22
 """The rows beyond which one pass over them costs more than compiling a program for it."""
+
+_RUN = 32
 
 
 class Chunk(NamedTuple):
@@ -26,7 +32,16 @@ def chunk_size(width: int) -> int:
     """The rows in a chunk. A pass holds a few arrays of d numbers for each of `width` cells."""
     # An accelerator needs far larger chunks to be kept busy.
     factor = int(np.clip(devices.memory_limit() // 2**28, 1, 32)) if devices.on_accelerator() else 1
-    return int(np.clip(2**21 // width**1.5, 256, 2**15)) * factor
+    return 2 ** round(math.log2(np.clip(2**21 // width**1.5, 256, 2**15) * factor))
+
+
+def rung(count: int, steps: int = 4) -> int:
+    """`count` rounded up on a ladder with so many `steps` to a doubling.
+
+    Shapes are taken from it, so that data of nearly the same size compile nothing new.
+    """
+    unit = max(1, 2 ** (count - 1).bit_length() // (2 * steps))
+    return -(-count // unit) * unit
 
 
 @functools.partial(jax.jit, donate_argnums=0)
@@ -40,17 +55,45 @@ def _get_chunk(stacked: Chunk, number: Any) -> Chunk:
 
 
 class Rows:
-    """A pytree of NumPy arrays with one leading axis, read in the working precision."""
+    """A pytree of NumPy arrays with one leading axis, read in the working precision.
 
-    def __init__(self, columns: Any, dtype: Any, chunk_size: int, *, booleans: Any = bool) -> None:
+    Chunks have at most `most` rows. `chunk_count` of them hold a row, and a device keeps `places`.
+    """
+
+    def __init__(
+        self, columns: Any, dtype: Any, most: int, *, booleans: Any = bool, steps: int = 4
+    ) -> None:
         self.columns = columns
         self.dtype = np.dtype(dtype)
         self.booleans = booleans  # the type that a boolean column is read as
         self.count = len(jax.tree.leaves(columns)[0])
-        self.chunk_count = -(-self.count // chunk_size)
-        self.chunk_size = -(-self.count // self.chunk_count)
+        self.places = -(-rung(self.count, steps) // most)
+        self.chunk_size = -(-rung(self.count, steps) // self.places)
+        self.chunk_count = -(-self.count // self.chunk_size)
+        self.mapped = any(map(is_mapped, jax.tree.leaves(columns)))
         self._held: dict[Any, Chunk] = {}
+        self._read: collections.Counter[str] = collections.Counter()
         self._integer = jax.dtypes.canonicalize_dtype(np.int64)
+
+    def in_chunks(self, most: int, steps: int = 4) -> "Rows":
+        """The same rows in other chunks. Passes over either count for both."""
+        other = Rows(self.columns, self.dtype, most, booleans=self.booleans, steps=steps)
+        other._read = self._read
+        return other
+
+    @functools.cached_property
+    def snug(self) -> "Rows":
+        """With less padding, for a loop that reads every row at each step."""
+        return self if self.resident else self.in_chunks(self.chunk_size, 16)
+
+    @property
+    def passes(self) -> float:
+        """How many times the rows have been read in chunks so far."""
+        return self._read["rows"] / self.count
+
+    def live(self, numbers: Sequence[int]) -> int:
+        """The rows in some chunks, without the padding."""
+        return sum(min(self.chunk_size, self.count - k * self.chunk_size) for k in numbers)
 
     def cast(self, values: np.ndarray) -> np.ndarray:
         """Part of a column, in the type that the model reads."""
@@ -71,8 +114,17 @@ class Rows:
 
         return jax.tree.map(read, self.columns)
 
+    def spread(self, count: int) -> Any:
+        """So many rows from all over the data. Of very many, they come in runs, to spare a disk."""
+        run = np.arange(_RUN if self.count > VERY_TALL else 1)
+        runs = -(-count // len(run))
+        # One at random from each stratum, since even steps might keep in time with the data.
+        places = (np.arange(runs) + np.random.default_rng(0).random(runs)) / runs
+        starts = (places * (self.count - run[-1])).astype(int)
+        return self.take((starts[:, None] + run).ravel()[:count])
+
     def chunk(self, number: int) -> Chunk:
-        """One of `chunk_count` chunks of equal shape. The last repeats a row as padding."""
+        """One of the chunks, which are of equal shape. The last row is repeated as padding."""
         start = number * self.chunk_size
         span = slice(start, start + self.chunk_size)
         if span.stop > self.count:
@@ -89,6 +141,7 @@ class Rows:
 
     def chunks(self) -> Iterator[Chunk]:
         """Every row once, in order."""
+        self._read["rows"] += self.count
         return map(self.chunk, range(self.chunk_count))
 
     @property
@@ -102,52 +155,68 @@ class Rows:
         alone = devices.on_accelerator() and not devices.spans_hosts()
         return alone and self.size <= devices.memory_limit()
 
-    def map(
-        self, function: Callable[..., Any], *args: Any, without: Any = (), fetch: bool = True
-    ) -> Iterator[Any]:
-        """`function(chunk, *args)` for each chunk in order, as NumPy arrays.
+    @property
+    def stays_on_host(self) -> bool:
+        """Whether a loop that draws rows should read them where they are, and not from a copy."""
+        unwanted = not devices.on_accelerator() and (self.mapped or self.size > LARGEST_COPY)
+        # A device's indices have 32 bits.
+        return unwanted or self.size > devices.memory_limit() or rung(self.count) >= 2**31
 
-        Devices take the chunks in turn, and a host reads only those of its own devices, one
-        ahead of them. The rows whose indices are in `without` get weight 0. Without `fetch`, what
-        a lone accelerator finds stays on it.
+    def map(
+        self,
+        function: Callable[..., Any],
+        *args: Any,
+        only: Sequence[int] | None = None,
+        without: Any = (),
+        then: Callable[[int, Any], Any] = lambda number, found: found,
+    ) -> Iterator[Any]:
+        """`function(chunk, *args)` as NumPy arrays, for each chunk in order, or `only` for some.
+
+        Several devices take the chunks in turn, and a host reads only those of its own. Threads
+        take them otherwise, and then each also runs `then(number, found)`, whose value is given
+        instead. The rows whose indices are in `without` get weight 0.
         """
-        resident, without = self.resident, np.asarray(without, int)
-        mesh = hosts.pass_mesh() if self.chunk_count > 1 and not resident else None
-        width = 1 if mesh is None else mesh.size
-        args = args if mesh is None else devices.spread(mesh, args)
-        fetch |= mesh is not None or not devices.on_accelerator()
+        numbers = range(self.chunk_count) if only is None else only
+        stacked, without = self.stacked if self.resident else None, np.asarray(without, int)
+        mesh = hosts.pass_mesh() if self.chunk_count > 1 and stacked is None else None
 
         def read(number: int) -> Chunk:
-            number = min(number, self.chunk_count - 1)
-            chunk = _get_chunk(self.stacked, number) if resident else self.chunk(number)
+            chunk = self.chunk(number) if stacked is None else _get_chunk(stacked, number)
             local = without[without // self.chunk_size == number] % self.chunk_size
             if len(local):
                 chunk = chunk._replace(weight=np.array(chunk.weight))
                 chunk.weight[local] = 0
             return chunk
 
-        def launch(first: int) -> Any:
+        def alone(number: int) -> Any:
+            return then(number, jax.device_get(function(read(number), *args)))
+
+        def on_mesh(mesh: Any) -> Iterator[Any]:
+            shared = devices.spread(mesh, args)
+
+            def launch(some: Sequence[int]) -> Any:
+                each = devices.dealt(mesh, lambda device: read(some[min(device, len(some) - 1)]))
+                return devices.across(mesh, function, each, *shared)
+
+            turns = [numbers[k : k + mesh.size] for k in range(0, len(numbers), mesh.size)]
+            launched = map(launch, turns)
+            pending = next(launched, None)
+            for some in turns:
+                found, pending = pending, next(launched, None)
+                found = jax.device_get(found)
+                for device, number in enumerate(some):
+                    yield then(number, jax.tree.map(operator.itemgetter(device), found))
+
+        parts = in_order(alone, numbers) if mesh is None else on_mesh(mesh)
+        for number, part in zip(numbers, parts, strict=True):
+            self._read["rows"] += self.live([number])
             pulse.beat()
-            if mesh is None:
-                return function(read(first), *args)
-            each = devices.dealt(mesh, lambda device: read(first + device))
-            return devices.across(mesh, function, each, *args)
+            yield part
 
-        pending = launch(0)
-        for first in range(0, self.chunk_count, width):
-            following = launch(first + width) if first + width < self.chunk_count else None
-            found = jax.device_get(pending) if fetch else jax.block_until_ready(pending)
-            pending = following
-            if mesh is None:
-                yield found
-                continue
-            for device in range(min(width, self.chunk_count - first)):
-                yield jax.tree.map(operator.itemgetter(device), found)
-
-    def total(self, function: Callable[..., Any], *args: Any) -> Any:
-        """The sum of `function(chunk, *args)` over the chunks, accumulated in float64."""
+    def total(self, function: Callable[..., Any], *args: Any, **options: Any) -> Any:
+        """The sum of what `map` gives, accumulated in float64."""
         widened = functools.partial(np.asarray, dtype=np.float64)
-        wide = (jax.tree.map(widened, part) for part in self.map(function, *args))
+        wide = (jax.tree.map(widened, part) for part in self.map(function, *args, **options))
         with np.errstate(invalid="ignore", over="ignore"):
             return functools.reduce(lambda sum_, part: jax.tree.map(np.add, sum_, part), wide)
 
@@ -156,23 +225,16 @@ class Rows:
         """All the chunks on the device in use, with leading axes (chunk, row)."""
         if (device := devices.local()[0]) not in self._held:
             remedy = (
-                "Use a `device` with more memory, or `sample` with a subsampled `estimator`, which "
-                "needs all the rows only for a chain that is far from the mode."
+                "Use a `device` with more memory, or a subsampled `estimator`, which reads the "
+                "rows where they are."
             )
             devices.fits_in_memory("Holding every row on the device", self.size, remedy)
             stacked = jax.tree.map(
-                lambda leaf: jnp.zeros((self.chunk_count, *leaf.shape), leaf.dtype), self.stand_in()
+                lambda leaf: jnp.zeros((self.places, *leaf.shape), leaf.dtype), self.stand_in()
             )
-            for number, chunk in enumerate(self.chunks()):
+            self._read["rows"] += self.count
+            for number in range(self.places):
                 pulse.beat()
-                stacked = _put_chunk(stacked, chunk, number)
+                stacked = _put_chunk(stacked, self.chunk(number), number)
             self._held[device] = stacked
         return self._held[device]
-
-
-def sum_over(function: Callable[[Chunk], Any], stacked: Chunk) -> Any:
-    """The sum of `function` over stacked chunks, one at a time, inside compiled code."""
-    if stacked.weight.shape[0] == 1:
-        return function(jax.tree.map(lambda leaf: leaf[0], stacked))
-    parts = jax.lax.map(jax.checkpoint(function), stacked)
-    return jax.tree.map(lambda part: part.sum(axis=0), parts)

@@ -51,6 +51,8 @@ def _options(work: Work, level: int, calls: int) -> dict[str, Any]:
         # Each part costs a set-up of its own, so more than the cores can take are a loss.
         "xla_cpu_parallel_codegen_split_count": devices.cores() if level else 1,
     }
+    if level:  # XLA's YNN fusions make a pass over the rows up to three times slower.
+        options |= _offered("xla_cpu_experimental_ynn_fusion_type", "")
     return options | ({} if level and _SCATTER * work.scattered > work.once else _older_emitters())
 
 

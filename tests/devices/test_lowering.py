@@ -20,7 +20,7 @@ from pdjax.mcmc import chains, group
 from pdjax.mcmc.options import check_settings
 from pdjax.mcmc.plan import make_plan
 from pdjax.qsmc import particles
-from pdjax.subsampling import row_bounds
+from pdjax.subsampling import row_bounds, row_pass
 from pdjax.subsampling.envelope import ladder
 from pdjax.targets import posterior as passes
 
@@ -60,17 +60,15 @@ def test_the_check_sees_float64_and_callbacks(float64):
 
 def test_set_up_passes(posterior):
     chunk, potential = posterior.rows.chunk(0), posterior.potential
-    weighting = row_bounds._uniform(posterior.layout.dtype)
-    settings = weighting, *row_bounds._settings(posterior, SCALED, ladder(2), 2), None
+    question = row_bounds.Question.of(posterior, SCALED, ladder(2), 2)
     each = jax.tree.map(lambda leaf: np.stack([leaf] * 4), chunk)
     for function, *args in [
         (passes.part_value_and_gradient, SCALED.centre),
         (passes._values, SCALED.scale),
-        (expansion._expansion, SCALED),
-        *((bound, *settings) for bound in row_bounds._BOUND.values()),
+        (expansion.chunk_expansion, SCALED),
+        *((row_pass.chunk_work(care, True), *question.arguments[1:]) for care in row_bounds.PROVE),
     ]:
         assert not faults(functools.partial(devices.across, FOUR, function), each, potential, *args)
-    assert not faults(lambda weights: row_bounds._block(weights, 2**12), chunk.weight)
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ import pytest
 
 import pdjax
 from pdjax.geometry.preconditioner import Preconditioner
-from pdjax.subsampling import row_bounds
+from pdjax.subsampling import row_pass
 from pdjax.subsampling.envelope import ladder
 from pdjax.targets.posterior import prepare
 from pdjax.targets.rows import Rows
@@ -64,8 +64,8 @@ def test_sparing_bounds_cover_the_full_ones_and_stay_close(outlier, monkeypatch)
     x = np.append(np.linspace(-1, 1, 99), outlier)
     posterior = prepare(poisson({"x": x, "y": np.ones(100)}), 0.0)
     args = posterior, Preconditioner(np.zeros(1), np.eye(1) / 1000), ladder(1), 2
-    full = np.array(row_bounds.bound_rows(*args, thorough=False).total)
-    monkeypatch.setattr(row_bounds, "VERY_TALL", 0)
-    sparing = np.array(row_bounds.bound_rows(*args).total)
+    full = np.array(row_pass.bound_rows(*args, thorough=False).total)
+    monkeypatch.setattr(row_pass, "VERY_TALL", 0)
+    sparing = np.array(row_pass.bound_rows(*args).total)
     assert np.all((sparing >= full * (1 - 1e-5)) & (sparing <= 1.1 * full))
     assert np.allclose(sparing, full, rtol=1e-4, atol=0) == (outlier > 1)

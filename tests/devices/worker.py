@@ -16,7 +16,7 @@ from pdjax.geometry.expansion import expansion
 from pdjax.geometry.preconditioner import Preconditioner
 from pdjax.mcmc.run import ChainRun
 from pdjax.subsampling.envelope import ladder
-from pdjax.subsampling.row_bounds import bound_rows
+from pdjax.subsampling.row_pass import bound_rows
 from pdjax.targets.posterior import prepare
 from pdjax.targets.rows import Rows
 
@@ -56,7 +56,7 @@ def passes():
     )
 
     def run():
-        found = bound_rows(posterior, preconditioner, ladder(1), 2, without=np.array([3, ROWS - 1]))
+        found = bound_rows(posterior, preconditioner, ladder(1), 2, split=True, expand=True)
         return jax.tree.leaves((found, expansion(posterior, preconditioner)))
 
     shared = run()

@@ -6,7 +6,7 @@ import numpy as np
 import pdjax
 from pdjax.geometry.preconditioner import Preconditioner
 from pdjax.subsampling.envelope import ladder
-from pdjax.subsampling.row_bounds import bound_rows
+from pdjax.subsampling.row_pass import bound_rows
 from pdjax.targets.posterior import prepare
 
 

@@ -9,6 +9,9 @@ from scipy import stats
 import pdjax
 from pdjax.core import checks, randomness
 from pdjax.subsampling import row_table
+from pdjax.subsampling.gradient import draw_rows
+from pdjax.targets.rows import Rows
+from pdjax.targets.stacks import stack
 
 KEY = jax.random.key(0)
 
@@ -18,7 +21,8 @@ def test_eight_million_weights_whose_last_quarter_is_zero():
     weights = np.zeros(count, np.float32)
     weights[:live] = np.linspace(1e-3, 1, live)
     table, total = row_table.weighted_table(weights)
-    for slots, copies in [table.blocks[:2], *zip(*table.rows[:2], strict=True)]:
+    assert sum(leaf.nbytes for leaf in jax.tree.leaves(table)) < 2 * count
+    for slots, copies in [table.blocks, *list(zip(*table.items, strict=True))[: count // 2**15]]:
         np.testing.assert_array_equal(np.bincount(slots, minlength=len(copies)), copies)
     chance = table.chances()
     assert chance.sum() == pytest.approx(1, abs=1e-12)
@@ -65,11 +69,48 @@ def test_integers_are_the_floor_of_a_64_bit_uniform():
         assert randomness.as_integer(jnp.array(first), jnp.array(second), limit).tolist() == exact
 
 
-def test_a_device_builds_a_level_that_covers_its_weights():
-    weights = np.float32(np.random.default_rng(0).pareto(0.5, 5000) * (np.arange(5000) % 7 > 0))
-    slots, copies, mass = jax.device_get(jax.jit(row_table.level, static_argnums=1)(weights, 2**14))
-    np.testing.assert_array_equal(np.bincount(slots, minlength=5000), copies)
-    assert np.all(copies / 2**14 >= weights / np.float64(mass).prod()) and not copies[::7].any()
+@pytest.mark.parametrize("size", [203, 256])
+def test_every_slot_of_a_bundled_table_draws_its_row_with_the_stated_chance(size, monkeypatch):
+    monkeypatch.setattr(row_table, "_MANY", 0)
+    monkeypatch.setattr(row_table, "_SLOTS", 0)
+    weights = np.random.default_rng(0).pareto(0.3, 3 * size) * (np.arange(3 * size) % 7 > 0)
+    weights[1], weights[-size // 2 :] = 1e-38, 0
+    builder = row_table.Builder(len(weights), size)
+    for number, block in enumerate(np.float32(weights).reshape(3, -1)):
+        builder.fill(number, block)
+    table, total = builder.table()
+    grid = np.meshgrid(*map(np.arange, (len(table.blocks.slots), table.items.slots.shape[1], 128)))
+    words = np.uint32([grid[0], grid[1] + (grid[2] << 25)]).reshape(2, -1).T
+    index, inverse = table.look_up(words, np.float64)
+    chance = np.bincount(index, minlength=len(weights)) / len(words)
+    np.testing.assert_array_equal(chance, table.chances())
+    np.testing.assert_allclose(inverse * chance[index], 1, rtol=1e-14)
+    assert np.array_equal(chance > 0, weights > 0) and np.all(chance >= np.float32(weights) / total)
+    on_device = jax.jit(lambda table, words: table.look_up(words, np.float32))(table, words)
+    np.testing.assert_array_equal(on_device[0], index)
+    np.testing.assert_allclose(on_device[1], inverse, rtol=1e-6)
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_indices_and_chances_are_exact_past_two_to_the_31(weighted, tmp_path):
+    count, size = 3 * 2**30 + 5, 2**15
+    column = np.memmap(tmp_path / "sparse", np.int8, "w+", shape=count)
+    table = row_table.RowTable.uniform(count)
+    words = np.random.default_rng(0).integers(2**32, size=(500, 2), dtype=np.uint32)
+    exact, chance = [(int(a) * 2**32 + int(b)) * count >> 64 for a, b in words], 1 / count
+    if weighted:  # Blocks that are never filled take no memory.
+        builder, number = row_table.Builder(count, size), count // size
+        builder.fill(number, 1.0 * (np.arange(size) == 4))
+        table, exact, chance = builder.table()[0], [count - 1] * len(words), 1
+    column[exact] = 7
+    rows = Rows(column, np.float32, size)
+    index, inverse = table.look_up(words, np.float32)
+    assert index.tolist() == exact and max(exact) > 2**31 and np.all(rows.take(index) == 7)
+    drawn = jax.jit(draw_rows, static_argnums=3)(table, stack(rows), words, np.float32)
+    assert np.all(drawn.rows == 7)
+    np.testing.assert_allclose([inverse * chance, drawn.weight * chance], 1, rtol=1e-6)
+    last = rows.chunk(rows.chunk_count - 1)
+    assert last.weight.sum() == 5 and last.rows[4] == column[-1]
 
 
 def test_a_stream_never_repeats_when_its_count_wraps_round():
@@ -81,9 +122,9 @@ def test_a_stream_never_repeats_when_its_count_wraps_round():
 def test_too_many_rows_are_refused_before_any_pass(monkeypatch):
     model = pdjax.Model(lambda x: -(x**2), lambda x, y: x * y, np.zeros(10**6))
     monkeypatch.setattr("pdjax.targets.rows.Rows.map", None)
-    monkeypatch.setattr(checks, "memory_limit", lambda: 2**22)
+    monkeypatch.setattr(checks, "memory_limit", lambda: 2**20)
     with pytest.raises(ValueError, match="table that draws 1,000,000 rows"):
         pdjax.sample(model, 0.0, key=KEY)
-    monkeypatch.setattr(row_table, "MOST_ROWS", 999_999)
-    with pytest.raises(ValueError, match="At most 999,999 rows"):
-        pdjax.sample(model, 0.0, key=KEY)
+    monkeypatch.setattr("pdjax.targets.data._check_cells", None)
+    with pytest.raises(ValueError, match="4,000,000,001 rows, and at most 4,000,000,000"):
+        pdjax.Model(jnp.sum, jnp.add, {"y": np.broadcast_to(1.0, 4 * 10**9 + 1)})
