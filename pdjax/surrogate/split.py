@@ -15,6 +15,7 @@ import numpy as np
 
 from pdjax.surrogate import forms
 from pdjax.targets.posterior import Posterior
+from pdjax.tracing.compiling import quick_jit
 from pdjax.tracing.graph import Graph, Node, leaf, walk
 from pdjax.tracing.hoist import Hoisted, hoist
 
@@ -99,6 +100,10 @@ def _entries(cut: list[forms.Form], starts: dict[forms.Piece, int]) -> Any:
     return stacked(columns), stacked(values), _flat(offsets)
 
 
+# Keyed by the function's code, so that other data for the same model compile nothing.
+_called = quick_jit(Hoisted.__call__, 0)
+
+
 def split(posterior: Posterior) -> Split | None:
     """The parts of a model's row, if it reads the parameters through a few linear predictors."""
     if posterior.rows is None or posterior.potential.row is None:
@@ -147,7 +152,7 @@ def split(posterior: Posterior) -> Split | None:
         return _flat(parts).astype(start.dtype)
 
     # Cut-points are often padded with ±inf, which then belongs to the rows' offsets.
-    at_start = np.asarray(jax.jit(prefix)(start))
+    at_start = np.asarray(_called(hoist(prefix, start), start))
     infinite = np.where(np.isinf(at_start), np.sign(at_start), 0)
     later = {x for node in _needed([output], [*cut, *columns]) for x in node.inputs}
     read = tuple(k for k, column in enumerate(columns) if column in later)

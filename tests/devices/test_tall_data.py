@@ -1,0 +1,190 @@
+"""Tall data take few passes, and what a subset of them cannot see is still found."""
+
+import contextlib
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import pdjax
+from pdjax.core import devices
+from pdjax.geometry import mode
+from pdjax.geometry.tall import tall_mode
+from pdjax.subsampling.envelope import ladder
+from pdjax.subsampling.row_pass import bound_rows
+from pdjax.targets.posterior import prepare
+
+KEY, ROWS, ODD = jax.random.key(0), 170_000, 77_777
+slow = pytest.mark.slow
+
+
+def log_prior(theta):
+    return -jnp.sum(theta**2) / 8
+
+
+def log_likelihood(theta, row):
+    eta = theta[0] + theta[1] * row["x"]
+    # The last term is 0 below the row's limit, and NaN above it.
+    return row["y"] * eta - jnp.exp(eta) + 0 * jnp.log(row["limit"] - theta[0])
+
+
+def table(count=ROWS):
+    generator = np.random.default_rng(0)
+    x = np.float32(generator.integers(3, size=count) - 1)
+    return {"x": x, "y": generator.poisson(np.exp(x / 2)), "limit": np.full(count, 99, np.float32)}
+
+
+def fit(data, call=pdjax.sample, **options):
+    return call(pdjax.Model(log_prior, log_likelihood, data), np.zeros(2), key=KEY, **options)
+
+
+def assert_right(result, data):
+    """Against quadrature, on a grid that the draws only place."""
+    summary, (levels, counts) = result.summary(), np.unique(data["x"], return_counts=True)
+    sides = summary["mean"][:, None] + summary["sd"][:, None] * np.linspace(-12, 12, 401)
+    a, b = grid = np.array(np.meshgrid(*sides))
+    height = a * data["y"].sum() + b * (data["y"] @ np.float64(data["x"])) - (a**2 + b**2) / 8
+    height -= np.exp(a[..., None] + b[..., None] * levels) @ counts
+    weights = np.exp(height - height.max()).ravel()
+    mean = np.average(grid.reshape(2, -1), 1, weights)
+    spread = np.sqrt(np.average((grid.reshape(2, -1).T - mean) ** 2, 0, weights))
+    assert np.all(abs(summary["mean"] - mean) < 4 * summary["mcse"])
+    assert np.all(abs(summary["sd"] - spread) < 4 * summary["mcse"])
+
+
+@contextlib.contextmanager
+def compilations():
+    names = []
+
+    def listen(event, seconds, **about):
+        if event.endswith("backend_compile_duration"):
+            names.append(about.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def test_the_count_of_compilations_sees_one():
+    with compilations() as names:
+        jax.jit(lambda x: x + 1)(1.0)
+    assert len(names) == 1
+
+
+@pytest.mark.parametrize("call", [pdjax.sample, pytest.param(pdjax.scale, marks=slow)])
+def test_few_passes_and_nothing_compiled_for_a_second_data_set(call, monkeypatch):
+    monkeypatch.setattr(mode, "probe", None)  # the bounds say all that it would
+    result = fit(data := table(), call)
+    assert_right(result, data)
+    assert 3 <= result.diagnostics.passes <= 4 + (call is pdjax.scale)  # which copies the rows
+    with compilations() as names:
+        result = fit(data := table(ROWS + 15_000), call)
+    assert not names
+    assert_right(result, data)
+
+
+@slow
+@pytest.mark.parametrize(
+    ("call", "options"),
+    [
+        (pdjax.sample, {}),
+        (pdjax.sample, {"chains": 16}),
+        (pdjax.sample, {"estimator": "full"}),
+        (pdjax.sample, {"estimator": "uniform", "draws": 300}),
+        (pdjax.sample, {"bound": "metropolis"}),
+        (pdjax.scale, {}),
+        (pdjax.scale, {"estimator": "full", "particles": 256}),
+    ],
+)
+def test_small_data_of_nearly_the_same_size_compile_nothing(call, options):
+    fit(table(500), call, **options)
+    with compilations() as names:
+        result = fit(data := table(510), call, **options)
+    assert not names
+    assert_right(result, data)
+
+
+def test_sorted_rows():
+    data = table()
+    order = np.lexsort((data["x"], data["y"]))
+    assert_right(fit(data := {name: column[order] for name, column in data.items()}), data)
+
+
+@slow
+@pytest.mark.parametrize("count", [0, 40])
+def test_a_column_that_one_row_has(count):
+    data = table()
+    data["x"][:], data["x"][ODD], data["y"][ODD] = 0, 1, count
+    assert (
+        not prepare(pdjax.Model(log_prior, log_likelihood, data), np.zeros(2))
+        .rows.spread(2**16)["x"]
+        .any()
+    )
+    assert_right(fit(data), data)
+
+
+@pytest.mark.parametrize("call", [pdjax.sample, pytest.param(pdjax.scale, marks=slow)])
+def test_an_edge_or_a_nan_that_one_row_sets_is_found(call):
+    data = table()
+    data["limit"][ODD] = 0.002  # under three standard deviations above the mode
+    with pytest.raises(pdjax.SamplingError, match=f"stops being finite.*row {ODD}"):
+        fit(data, call)
+    data["limit"][ODD] = -5
+    with pytest.raises(ValueError, match=f"row {ODD} is not finite"):
+        fit(data, call)
+
+
+def test_the_cores_change_nothing(monkeypatch):
+    posterior, found = prepare(pdjax.Model(log_prior, log_likelihood, table()), np.zeros(2)), []
+    for cores in (1, 7):
+        monkeypatch.setattr(devices, "cores", lambda cores=cores: cores)
+        near = tall_mode(posterior)
+        found.append(
+            jax.tree.leaves((near, bound_rows(posterior, near, ladder(2), 2, expand=True)))
+        )
+    assert all(map(np.array_equal, *found))
+
+
+def on_disk(data, folder):
+    for name, column in data.items():
+        np.save(folder / name, column)
+    return {name: np.load(folder / f"{name}.npy", mmap_mode="r") for name in data}
+
+
+@pytest.mark.parametrize("weights", ["signed", pytest.param("positive", marks=slow)])
+def test_scale_reads_the_same_rows_from_a_file_as_from_memory(weights, tmp_path):
+    data, found = table(2000), []
+    z = np.random.default_rng(0).standard_normal((64, 2), np.float32)
+    for columns in (data, on_disk(data, tmp_path)):
+        model = pdjax.Model(log_prior, log_likelihood, columns)
+        kernel = pdjax.scale_kernel(model, np.zeros(2), weights=weights, estimator="cv")
+        # So that some particles are beyond reach, and read every row.
+        estimator = kernel.setup.estimator.replace(reach=np.float32(2))
+        found.append(jax.jit(type(estimator).draw)(estimator, KEY, z))
+    assert not kernel.posterior.rows._held
+    assert set(found[1].rows_read.tolist()) == {2, 2002}
+    for one, other in zip(*map(jax.tree.leaves, found), strict=True):
+        np.testing.assert_allclose(one, other, rtol=1e-4, atol=1e-4)
+
+
+@slow
+@pytest.mark.parametrize("wide", [False, True])
+@pytest.mark.parametrize("options", [{}, {"weights": "positive"}, {"estimator": "full"}])
+def test_scale_on_a_file_is_right_where_particles_leave_the_balls(options, wide, tmp_path):
+    data, options = on_disk(table(40), tmp_path), {"estimator": "cv2"} | options
+    with jax.enable_x64(wide):
+        result = fit(data, pdjax.scale, **options)
+        assert_right(result, data)
+    assert not result.kernel.posterior.rows._held
+    assert result.diagnostics.rows_read > 2 * result.diagnostics.proposals
+
+
+@slow
+def test_a_chain_outside_its_balls_reads_a_file_without_copying_it(tmp_path):
+    data = on_disk(table(3000), tmp_path)
+    result = fit(data, method="bps", estimator="cv2", warmup=0, chain_inits=np.full((4, 2), 1.0))
+    assert result.diagnostics.steps_outside and not result._posterior.rows._held
+    assert_right(result.extend(20_000), data)
