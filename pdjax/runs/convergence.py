@@ -4,6 +4,8 @@ The estimators are ArviZ's (Vehtari et al., 2021), and are tested against it. Th
 for a block of parameters at once, since ArviZ takes milliseconds over each.
 """
 
+import functools
+import statistics
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -50,13 +52,21 @@ def _split(values: np.ndarray) -> np.ndarray:
     return np.concatenate([values[..., :half], values[..., -half:]], axis=1)
 
 
+@functools.lru_cache(2)
+def _scores_by_rank(count: int) -> np.ndarray:
+    """For the ranks 1, 1.5, …, `count`. Importing SciPy for them would delay a first fit."""
+    shares = (np.arange(2, count + 2) / 2 - 3 / 8) / (count + 1 / 4)
+    lower = np.fromiter(map(statistics.NormalDist().inv_cdf, shares.tolist()), float)
+    return np.concatenate([lower, -lower[-2::-1]])
+
+
 def _normal_scores(values: np.ndarray) -> np.ndarray:
     """The normal quantile of each value's rank within its parameter. Ties share their mean rank."""
     count = values[0].size
     order = np.argsort(values.reshape(-1, count))
     order = (order + count * np.arange(len(values))[:, None]).ravel()
     ordered = values.ravel()[order]
-    table = scipy.special.ndtri((np.arange(2, 2 * count + 1) / 2 - 3 / 8) / (count + 1 / 4))
+    table = _scores_by_rank(count)
     scores = np.empty(values.size)
     scores[order] = np.tile(table[::2], len(values))
     equal = ordered[1:] == ordered[:-1]
@@ -70,15 +80,11 @@ def _normal_scores(values: np.ndarray) -> np.ndarray:
 def _ess(values: np.ndarray) -> np.ndarray:
     """The ESS of each parameter's mean, from split chains, by Geyer's initial monotone sequence."""
     size, chains, count = values.shape
-    means, length = (
-        values.mean(axis=2, keepdims=True),
-        scipy.fft.next_fast_len(2 * count, real=True),
-    )
-    spectrum = scipy.fft.rfft(values - means, length).view(np.float64)
+    unit = 2 ** max(count.bit_length() - 2, 0)  # up to 8 of these make a quick length for an FFT
+    means, length = values.mean(axis=2, keepdims=True), -(-2 * count // unit) * unit
+    spectrum = np.fft.rfft(values - means, length).view(np.float64)
     power = np.einsum("pcf,pcf->pf", spectrum, spectrum)
-    covariance = scipy.fft.irfft(power[:, ::2] + power[:, 1::2], length)[:, :count] / (
-        chains * count
-    )
+    covariance = np.fft.irfft(power[:, ::2] + power[:, 1::2], length)[:, :count] / (chains * count)
     within, total = covariance[:, :1], covariance[:, :1] + means.var(axis=1, ddof=1)
     correlation = 1 - (within * count / (count - 1) - covariance) / total
     correlation[:, 0] = 1
@@ -212,7 +218,9 @@ def _slack(size: int, chains: int) -> float:
 
     Chance acts on R-hat and the ESS through the variance between half-chains, which is a χ².
     """
-    many, few = scipy.special.chdtri(2 * chains - 1, 0.5 / np.array([max(size, SHORT), SHORT]))
+    if size <= SHORT:
+        return 1.0
+    many, few = scipy.special.chdtri(2 * chains - 1, 0.5 / np.array([size, SHORT]))
     return many / few
 
 
