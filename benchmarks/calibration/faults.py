@@ -117,7 +117,7 @@ def no_jacobian() -> Iterator[dict[str, Any]]:
 
 
 class _OneIndex(Laplacian):
-    def noise(self, key: jax.Array, z: jax.Array) -> Any:
+    def noise(self, key: Any, z: jax.Array) -> Any:
         finite, noise = super().noise(key, z)
         return finite, noise._replace(gradient=noise.gradient.at[1].set(noise.gradient[0]))
 

@@ -43,9 +43,14 @@ def _threefry(first: Any, second: Any, count: Any) -> tuple[Any, Any]:
     return low, high
 
 
-def wrapped(words: Any) -> jax.Array:
+def words(key: jax.Array, count: int) -> tuple[jax.Array, jax.Array]:
+    """The first and second words of `jax.random.split(key, count)`, from the key's own two."""
+    return _threefry(key[0], key[1], jnp.arange(count, dtype=jnp.uint32))
+
+
+def wrapped(pair: Any) -> jax.Array:
     """The key that two uint32 make."""
-    return jax.random.wrap_key_data(words, impl="threefry2x32")
+    return jax.random.wrap_key_data(pair, impl="threefry2x32")
 
 
 def folded(key: jax.Array, number: int) -> jax.Array:
@@ -112,9 +117,13 @@ def exponential(key: jax.Array, shape: tuple[int, ...], dtype: Any) -> jax.Array
 
 def normal(key: jax.Array, shape: tuple[int, ...], dtype: Any) -> jax.Array:
     """Standard normal draws. Those of `jax.random.normal` take a loop on a CPU."""
-    first, second = jax.random.key_data(key)[-2:]
-    low, high = _threefry(first, second, jnp.arange(math.prod(shape), dtype=jnp.uint32))
-    return 2**0.5 * jax.lax.erf_inv(_signed(as_bits(low, high, dtype), dtype)).reshape(shape)
+    low, high = words(jax.random.key_data(key)[-2:], math.prod(shape))
+    return as_normal(as_bits(low, high, dtype), dtype).reshape(shape)
+
+
+def as_normal(bits: jax.Array, dtype: Any) -> jax.Array:
+    """Random bits as standard normal draws."""
+    return 2**0.5 * jax.lax.erf_inv(_signed(bits, dtype))
 
 
 def _signed(bits: jax.Array, dtype: Any) -> jax.Array:

@@ -14,15 +14,15 @@ from pdjax.core.errors import SamplingError, warn
 from pdjax.core.status import fitted
 from pdjax.geometry import walled
 from pdjax.geometry.derivatives import check_derivatives
-from pdjax.geometry.descent import Point, approach, polish
-from pdjax.geometry.expansion import has_hessian
+from pdjax.geometry.descent import Point, approach, pilot_of, polish
+from pdjax.geometry.expansion import chunk_expansion, has_hessian
 from pdjax.geometry.precision import check_precision
 from pdjax.geometry.preconditioner import Geometry, Preconditioner
 from pdjax.geometry.probes import false_edge, improper, probe, proved_gaussian, support_edge
 from pdjax.geometry.tall import tall_mode
 from pdjax.geometry.variational import fit_score, log_volume, mean_field, typical_value
 from pdjax.targets.blame import blame
-from pdjax.targets.posterior import Posterior, prepare
+from pdjax.targets.posterior import Posterior, part_value_and_gradient, prepare
 from pdjax.targets.walls import Region
 
 DENSE_LIMIT = 2000
@@ -154,17 +154,29 @@ def on_geometry(
     *,
     walls: bool = False,
     once: Callable[..., Any] = operator.call,
+    meanwhile: Callable[[], None] = lambda: None,
 ) -> Made:
     """What `make` builds on `laplace`'s geometry, with fewer passes if the data are tall.
 
     Those are taken to be Gaussian until `make` is done, since its proofs most often say all that
     the probes would. It also gives the arguments of `proved_gaussian`, in the sampler's
-    coordinates, or None. `once` runs each costly step.
+    coordinates, or None. `once` runs each costly step. `meanwhile` is called while the programs
+    that find the mode compile.
     """
     plain = posterior.layout.walls is None and posterior.layout.size <= DENSE_LIMIT
+    if plain:
+        once(_foresee, posterior, meanwhile)
     near = once(tall_mode, posterior) if plain else None
     made = near and once(_if_gaussian, posterior, near, make)
     return (made or once(make, once(laplace, posterior, walls)))[0]
+
+
+def _foresee(posterior: Posterior, meanwhile: Callable[[], None]) -> None:
+    layout, pilot = posterior.layout, pilot_of(posterior)[0]
+    plain = Preconditioner(layout.start, np.eye(layout.size)).rounded(layout.dtype)
+    pilot.ahead(part_value_and_gradient, plain.centre, rows=pilot.long_chunks)
+    posterior.ahead(chunk_expansion, plain)
+    meanwhile()
 
 
 def _if_gaussian(posterior: Posterior, near: Preconditioner, make: Callable[..., Any]) -> Any:

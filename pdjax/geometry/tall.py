@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from pdjax.geometry.descent import PILOT_ROWS, Point, inverse_root, lbfgs, pilot_of
+from pdjax.geometry.descent import PILOT_ROWS, Point, inverse_root, lbfgs, pilot_of, polish
 from pdjax.geometry.expansion import chunk_expansion, has_hessian, part_expansion, symmetric
 from pdjax.geometry.preconditioner import Preconditioner
 from pdjax.targets.posterior import Posterior
 from pdjax.targets.rows import Rows
 
 # None of these bears on exactness: the bounds cover whatever gradient is left at the centre.
+_FEW = 16  # parameters, for which Newton is done before L-BFGS has been imported and compiled
 _GROWTH = 16  # from one subset to the next
 _STEPS = 8  # on each
 _LOOSEST = 0.25  # the error of the mode, in standard deviations
@@ -50,8 +51,11 @@ def tall_mode(posterior: Posterior) -> Preconditioner | None:
         return None
     if not (start := Point(layout.start, *pilot.value_and_gradient(layout.start))).finite:
         return None
-    position = lbfgs(pilot.value_and_gradient, start, layout.dtype).position
-    near: Preconditioner | None = Preconditioner(position, np.eye(layout.size))
+    near: Preconditioner | None
+    near, converged = polish(pilot, start) if layout.size <= _FEW else (None, False)
+    if not converged:
+        position = lbfgs(pilot.value_and_gradient, start, layout.dtype).position
+        near = Preconditioner(position, np.eye(layout.size))
     strides = [stride for stride in (_GROWTH**2, _GROWTH) if rows.count > 4 * PILOT_ROWS * stride]
     for subset, stride in [(pilot.rows, 1), *((rows, stride) for stride in strides)]:
         near = near and _newton(posterior, subset, stride, near, 1)

@@ -25,7 +25,7 @@ from pdjax.targets import blame
 from pdjax.tracing.compiling import quick_jit
 
 # These only tune the speed.
-_ALONE = 4  # chains, up to which each is a group of its own on any CPU
+ALONE = 4  # chains, up to which each is a group of its own on any CPU
 _ACCELERATOR_STEP = 60_000  # nanoseconds, however few the lanes
 _EXAMINED = 8, 2  # chains that met a NaN, and that met −inf
 _MET = {
@@ -72,7 +72,7 @@ def grouped(plan: Plan, loop: Loop, placement: Placement) -> Chains:
     number = len(placement.loop)
     if not devices.is_accelerator(placement.loop[0]):
         threads = hosts.agreed(_threads()) * len({one.process_index for one in placement.loop})
-        number = max(number, threads, _ALONE)
+        number = max(number, threads, ALONE)
     size, loop = -(-count // number), jax.device_get(loop)
     starts = range(0, count, size)
     groups = [lanes.take(loop, np.minimum(first + np.arange(size), count - 1)) for first in starts]

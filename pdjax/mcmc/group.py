@@ -21,6 +21,8 @@ from pdjax.mcmc.sampler import Sampler
 from pdjax.pdmp import thinning
 from pdjax.pdmp.thinning import Buffer, Counts, Loop, Ran
 from pdjax.subsampling.gradient import Drawn
+from pdjax.targets.posterior import Posterior
+from pdjax.targets.rows import Rows
 from pdjax.targets.stacks import stack
 from pdjax.tracing.compiling import compiled, quick_jit
 
@@ -75,6 +77,20 @@ def _noise(size: int, dtype: Any, batch: int, streams: Stream) -> thinning.Noise
     return jax.vmap(ahead)(streams)
 
 
+def _block_size(rows: Rows, batch: int, chains: int) -> int:
+    """How many steps ahead the host draws rows."""
+    cells = batch * sum(column[0].size for column in jax.tree.leaves(rows.columns))
+    return int(np.clip((2**19 if chains == 1 else 2**23 // chains) // cells, 1, _MOST_STEPS))
+
+
+def foresee_noise(posterior: Posterior) -> None:
+    """Have the noise compiled for a lone chain that draws one row at a step."""
+    assert posterior.rows is not None
+    stream = Stream(np.zeros((1, 2), np.uint32), np.zeros(1, np.uint32))
+    stream = jax.device_put(stream, devices.local()[0])
+    _noise.ahead(_block_size(posterior.rows, 1, 1), posterior.layout.dtype, 1, stream)
+
+
 @jax.jit
 def _located(sampler: Sampler, whitened: jax.Array, marks: Any) -> jax.Array:
     return sampler.shown(jax.vmap(jax.vmap(sampler.preconditioner.locate))(whitened), marks)
@@ -93,12 +109,9 @@ class Group:
         # chain on a CPU, for which that is faster.
         self.block: Any = None
         self.block_size, self.used, limit = 0, 0, self._memory
-        if plan.table is not None and rows is not None:
-            columns = jax.tree.leaves(rows.columns)
-            if (self.size == 1 and not devices.on_accelerator()) or rows.stays_on_host:
-                cells = plan.sampler.batch * sum(column[0].size for column in columns)
-                most = 2**19 if self.size == 1 else 2**23 // self.size
-                self.block_size = self.used = int(np.clip(most // cells, 1, _MOST_STEPS))
+        lone = self.size == 1 and not devices.on_accelerator()
+        if plan.table is not None and rows is not None and (lone or rows.stays_on_host):
+            self.block_size = self.used = _block_size(rows, plan.sampler.batch, self.size)
         room = limit // (8 * self.size * layout.size * layout.dtype.itemsize)
         most = 2**13 if self.size == 1 else min(GROUP_DRAWS, max(room, 1))
         self.capacity = min(max(2**16 // layout.size, 32), most)

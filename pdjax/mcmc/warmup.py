@@ -2,8 +2,11 @@
 
 import collections
 import dataclasses
+import functools
 import itertools
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -16,9 +19,10 @@ from pdjax.geometry.sparse import with_spikes
 from pdjax.mcmc.adjusted import tall
 from pdjax.mcmc.adjusted.tuning import tuned
 from pdjax.mcmc.auto_dynamics import QUARTER_TURN, usual_refresh
-from pdjax.mcmc.chains import Chains
+from pdjax.mcmc.chains import ALONE, Chains
 from pdjax.mcmc.family import bouncy_particle
 from pdjax.mcmc.flows import flow_of
+from pdjax.mcmc.group import foresee_noise
 from pdjax.mcmc.options import Settings
 from pdjax.mcmc.pilot import PILOT, Pilot, Unproved, last_positions, refitted
 from pdjax.mcmc.plan import (
@@ -34,6 +38,7 @@ from pdjax.mcmc.plan import (
 from pdjax.mcmc.rate_bounds.ball import BallBound, EllipseBound, LineBound
 from pdjax.mcmc.run import cost
 from pdjax.subsampling.envelope import Envelope, ladder
+from pdjax.subsampling.row_pass import foresee_bounds
 from pdjax.targets.posterior import Posterior
 
 # None of these bears on exactness: adaptation ends before the first kept draw.
@@ -61,6 +66,16 @@ def _first_geometry(posterior: Posterior, found: Geometry, settings: Settings) -
         # One scale for all the axes changes only the unit of time.
         scale = np.full(len(spread), np.linalg.norm(scale, 2) if scale.ndim == 2 else spread.max())
     return found.moved(settings.centre, scale)
+
+
+def _foresee(posterior: Posterior, settings: Settings, chains: int) -> None:
+    """Have the programs of the usual route compiled, if the rows are sure to be proved."""
+    usual = settings.estimator == "auto" and settings.bound in ("auto", "certified")
+    dense = settings.whiten in ("auto", "dense") and posterior.layout.size <= adaptation.MANY
+    if usual and dense and settings.dynamics is None and posterior.row_count >= tall.TALL:
+        foresee_bounds(posterior, ladder(posterior.layout.size), thorough=True)
+        if chains <= ALONE:
+            foresee_noise(posterior)
 
 
 def _misfit(plan: Plan) -> Envelope | None:
@@ -142,7 +157,7 @@ class WarmUp(Pilot):
     """Windows of draws, until the geometry fits and successive draws are nearly independent."""
 
     wasteful: bool = False
-    has_surrogate: bool = False
+    parts: Callable[[], Any] = type(None)  # gives the split, if a surrogate is still open
 
     def _brought_in(self, geometry: Geometry, starts: np.ndarray) -> np.ndarray:
         """Starts within the bulk, reached along straight lines.
@@ -188,8 +203,11 @@ class WarmUp(Pilot):
 
     def _check_rows(self, plan: Plan, rows_read: float, reason: str) -> None:
         posterior, settings = self.posterior, self.settings
-        most = min(PASSES * posterior.row_count, tall.TALL if self.has_surrogate else math.inf)
-        if self.wasteful or settings.spacing is not None or rows_read <= most:
+        if self.wasteful or settings.spacing is not None:
+            return
+        if rows_read <= PASSES * posterior.row_count and not (
+            rows_read > tall.TALL and self.parts()
+        ):
             return
         self.wasteful = True
         if settings.thrifty and self.once(has_fine_values, posterior, plan.geometry):
@@ -202,22 +220,25 @@ class WarmUp(Pilot):
         """The frozen plan and its chains. `starts` is each one's free position, or their number."""
         posterior, settings, once = self.posterior, self.settings, self.once
         self.watch.progress.update("finding the mode", None, self.watch.left)
-        parts = once(tall.parts_of, posterior, settings)
+        self.parts = functools.cache(functools.partial(tall.parts_of, posterior, settings))
+        parts = once(self.parts) if tall.may_come_first(posterior, settings) else None
         why = parts and tall.first_choice(posterior, parts)
         if why or settings.estimator == "surrogate":
             if plan := once(tall.surrogate_plan, posterior, parts, settings, why):
                 return tuned(self, plan, self._starts(plan, starts))
-            parts = None
-        walls = settings.may_adjust
-        geometry, plan = on_geometry(posterior, self._first_plan, walls=walls, once=once)
-        self.has_surrogate = parts is not None
+            self.parts = lambda: None
+        chains = starts if isinstance(starts, int) else len(starts)
+        meanwhile = functools.partial(_foresee, posterior, settings, chains)
+        geometry, plan = on_geometry(
+            posterior, self._first_plan, walls=settings.may_adjust, once=once, meanwhile=meanwhile
+        )
         if not plan.adjusted:
             try:
                 return self._thinning(plan, self._starts(plan, starts))
             except Unproved as need:
                 plan = adjusted_plan(posterior, geometry, settings, *need.args)
         why = plan.reason, plan.blocker
-        plan = once(tall.surrogate_plan, posterior, parts, settings, *why) or plan
+        plan = once(tall.surrogate_plan, posterior, once(self.parts), settings, *why) or plan
         return tuned(self, plan, self._starts(plan, starts))
 
     def _first_plan(self, found: Geometry) -> tuple[tuple[Geometry, Plan], Envelope | None]:

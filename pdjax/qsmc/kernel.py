@@ -17,7 +17,7 @@ from pdjax.geometry.mode import DENSE_LIMIT, on_geometry
 from pdjax.geometry.preconditioner import Geometry
 from pdjax.qsmc.move import MOST_BOOST, Rates, Scheme, typical_level
 from pdjax.qsmc.options import Options, read_options
-from pdjax.qsmc.proof import misfit
+from pdjax.qsmc.proof import foresee, misfit
 from pdjax.qsmc.setup import Variant, read_rows, set_up
 from pdjax.runs.setup import flatten_many
 from pdjax.smc import population
@@ -49,22 +49,19 @@ class Static(NamedTuple):
     axis_name: str | None = None
 
 
-def _in_batches(function: Any, key: Any, z: jax.Array, lanes: int) -> Any:
-    """`function(key, batch)` over the rows of z, `lanes` at a time."""
+def _in_batches(function: Any, z: jax.Array, lanes: int, *keys: jax.Array) -> Any:
+    """`function(batch, *keys)` over the rows of z, `lanes` at a time, each with keys of its own."""
     lanes = min(lanes, len(z))
     batches = jnp.pad(z, ((0, -len(z) % lanes), (0, 0)), mode="edge").reshape(-1, lanes, z.shape[1])
-    parts = jax.lax.map(
-        lambda both: function(*both), (jax.random.split(key, len(batches)), batches)
-    )
+    each = batches, *(jax.random.split(key, len(batches)) for key in keys)
+    parts = jax.lax.map(lambda own: function(*own), each)
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[: len(z)], parts)
 
 
 @functools.partial(quick_jit, calls=2, static_argnums=0)
 def _init(static: Static, z: jax.Array, estimator: Laplacian, rates: Rates) -> State:
-    def settle(_: jax.Array, batch: jax.Array) -> Any:
-        return static.scheme.particles(batch, estimator, rates)
-
-    particles = _in_batches(settle, jax.random.key(0), z, static.lanes)
+    settle = functools.partial(static.scheme.particles, estimator=estimator, rates=rates)
+    particles = _in_batches(settle, z, static.lanes)
     log_weight = jnp.where(jnp.isfinite(particles.anchor), 0, -jnp.inf)
     return State(population.init(particles, log_weight), jnp.ones((), z.dtype))
 
@@ -93,12 +90,12 @@ def step(
 
 @functools.partial(jax.jit, static_argnums=0)
 def _killing_rates(static: Static, key: jax.Array, z: jax.Array, estimator: Laplacian) -> jax.Array:
-    def estimate(key: jax.Array, batch: jax.Array) -> jax.Array:
+    def estimate(batch: jax.Array, key: jax.Array) -> jax.Array:
         draw = estimator.draw(key, batch)
         first, second = draw.gradients
         return killing_rate(batch, first, second, draw.laplacian, static.scheme.pull)
 
-    return _in_batches(estimate, key, z, static.lanes)
+    return _in_batches(estimate, z, static.lanes, key)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -228,7 +225,7 @@ def make_kernel(
         proof, whole = known = read_rows(posterior, found, options)
         return (found, known), misfit(proof, found, whole)
 
-    geometry, known = on_geometry(posterior, read, once=once)
+    geometry, known = on_geometry(posterior, read, once=once, meanwhile=lambda: foresee(posterior))
     return ScaleKernel(posterior, geometry, once(set_up, posterior, geometry, options, known))
 
 

@@ -13,6 +13,8 @@ its sign. Layers prove that it does; otherwise λ follows the changes that the p
 """
 
 import dataclasses
+import functools
+import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -26,6 +28,7 @@ from pdjax.qsmc.proposals import gaussian_moments, student_step
 from pdjax.smc import loop, weights
 from pdjax.subsampling.laplacian import Draw, Laplacian, killing_rate
 from pdjax.subsampling.laplacian_bounds import RowLimits, half_range, matrix_norm
+from pdjax.tracing.compiling import apart
 
 MOST_BOOST = 64.0
 _LONGEST_GAP = 3.0  # in mean gaps; cutting there gives the steps Gaussian tails
@@ -79,16 +82,15 @@ class _Chance(NamedTuple):
 
 def _chance(key: jax.Array, position: jax.Array, rows: int) -> _Chance:
     """A move's random numbers, drawn together because each draw is slow to compile."""
-    lanes, size = position.shape
-    keys = jax.random.split(key, 1 + lanes * (rows + size + 2))
-    step_key, row_key, own = keys[0], keys[1 : 1 + lanes * rows], keys[1 + lanes * rows :]
-    words = jax.random.key_data(own)
-    bits = randomness.as_bits(words[:, 0], words[:, 1], position.dtype)
-    uniform = randomness.as_uniform(bits, position.dtype).reshape(lanes, size + 2)
-    clock, roulette = -jnp.log(uniform[:, :2].T)
-    # The least uniform is finer than the greatest, so it is raised to keep the normals symmetric.
-    centred = 2 * jnp.maximum(uniform[:, 2:], jnp.finfo(position.dtype).epsneg) - 1
-    return _Chance(clock, roulette, math.sqrt(2) * jax.lax.erf_inv(centred), step_key, row_key)
+    (lanes, size), dtype = position.shape, position.dtype
+    ends = list(itertools.accumulate([1, lanes * rows, 2 * lanes, lanes * size]))
+    # XLA would otherwise make each number again in every operation that reads it.
+    low, high = apart(functools.partial(randomness.words, count=ends[-1]), jax.random.key_data(key))
+    keys = randomness.wrapped(jnp.stack([low[: ends[1]], high[: ends[1]]], axis=1))
+    bits = randomness.as_bits(low, high, dtype)
+    clock, roulette = -jnp.log(randomness.as_uniform(bits[ends[1] : ends[2]], dtype)).reshape(2, -1)
+    normal = apart(functools.partial(randomness.as_normal, dtype=dtype), bits[ends[2] :])
+    return _Chance(clock, roulette, normal.reshape(lanes, size), keys[0], keys[1:])
 
 
 def _norm(vectors: jax.Array) -> jax.Array:
@@ -137,8 +139,7 @@ class Scheme:
 
     def particles(self, z: jax.Array, estimator: Laplacian, rates: Rates) -> Particle:
         """Particles at the positions z, of shape (N, d)."""
-        # Only the sure part is kept, so the key has no effect.
-        return self._settle(z, estimator.draw(jax.random.key(0), z), rates)
+        return self._settle(z, estimator.draw(None, z), rates)
 
     def _given_rate(self, z: jax.Array, estimator: Laplacian, rates: Rates) -> jax.Array:
         if not callable(rates.given):

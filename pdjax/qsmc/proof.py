@@ -15,7 +15,7 @@ from pdjax.subsampling.build import split_rows
 from pdjax.subsampling.envelope import Envelope
 from pdjax.subsampling.options import Subsample
 from pdjax.subsampling.row_bounds import Sizes, bound_chunk, bound_prior
-from pdjax.subsampling.row_pass import RowBounds
+from pdjax.subsampling.row_pass import RowBounds, foresee_bounds
 from pdjax.targets.posterior import Posterior
 from pdjax.targets.rows import Chunk
 
@@ -44,6 +44,12 @@ class Proof(NamedTuple):
     def total(self) -> Sizes | None:
         """The bounds of the whole potential."""
         return None if self.obstacle else Sizes(*np.sum([*self.parts.values()], axis=0))  # type: ignore[arg-type]
+
+
+def foresee(posterior: Posterior) -> None:
+    """Have the programs of `prove` compiled."""
+    if posterior.rows is not None:
+        foresee_bounds(posterior, _LADDER, thorough=False)
 
 
 def prove(

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from pdjax.core import randomness
 from pdjax.core.errors import warn
 from pdjax.geometry.derivatives import check_derivatives
 from pdjax.geometry.expansion import Expansion
@@ -71,9 +72,9 @@ def _operator_and_proposal(
 
 
 @functools.partial(quick_jit, calls=_RADII)
-def _pilot(estimator: Laplacian, points: jax.Array, pull: Any, number: Any) -> Any:
+def _pilot(estimator: Laplacian, points: jax.Array, pull: Any, words: jax.Array) -> Any:
     """How far the rows move the killing rate, the Laplacian and the gradient at each point."""
-    draw = estimator.draw(jax.random.fold_in(jax.random.key(0), number), points)
+    draw = estimator.draw(randomness.wrapped(words), points)
     _, gradient, laplacian, _ = draw.sure
     first, second = draw.gradients
     rate = killing_rate(points, first, second, draw.laplacian, pull)
@@ -86,11 +87,12 @@ def _noise(estimator: Laplacian, scheme: Scheme, unit: float, radii: np.ndarray)
     """The steady and singular rates that outweigh nearly all the rows' noise, at each radius."""
     dtype, size = estimator.preconditioner.centre.dtype, len(estimator.preconditioner.centre)
     generator, sizes = np.random.default_rng(0), []
-    for number, radius in enumerate(radii):
+    for radius in radii:
         points = generator.standard_normal((_PILOT_DRAWS, size))
         # A step ends a little farther out than it began.
         points *= (radius + math.sqrt(unit) / 2) / np.linalg.norm(points, axis=1)[:, None]
-        sizes.append(_pilot(estimator, points.astype(dtype), dtype.type(scheme.pull), number))
+        words = generator.integers(2**32, size=(2 * estimator.batch * _PILOT_DRAWS, 2), dtype="u4")
+        sizes.append(_pilot(estimator, points.astype(dtype), dtype.type(scheme.pull), words))
     seen = np.sort(np.nan_to_num(np.asarray(sizes, np.float64), nan=np.inf), axis=-1)[..., -2]
     rate, laplacian, shift = np.maximum.accumulate(np.minimum(seen, 1e30), axis=0).T
     return np.stack([1.5 * rate, 0 * rate] if scheme.killed else [laplacian, 1.5 * shift])
@@ -251,7 +253,7 @@ def set_up(
         if reach == 0:
             options, estimator = dataclasses.replace(options, estimator="full"), None
         # Where no particle goes, the branch need not be compiled.
-        elif positive or not (geometry.gaussian and light_tails and reach > 3 * bulk):
+        elif positive or not (geometry.gaussian and reach > (3 if light_tails else 8) * bulk):
             estimator = estimator.replace(reach=jnp.asarray(reach, dtype))
             notes.append(f"Every row is read beyond {reach:.3g} from the centre.")
     if estimator is None:

@@ -5,6 +5,7 @@ part of a `Gradient`, plus what two independent rows add to it. The killing rate
 the gradient, so it takes one gradient from each row.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -48,6 +49,12 @@ def _terms(
     return Terms(
         value, preconditioner.pull(gradient), jnp.sum(axes * columns), product(columns, axes.T)
     )
+
+
+@jax.jit  # so that it is traced once, for every point and every program
+def _of_one_row(potential: Any, preconditioner: Preconditioner, row: Any, z: jax.Array) -> Any:
+    found = _terms(lambda free: potential(free, row), preconditioner, z)
+    return found.value, found.laplacian
 
 
 class Laplacian(Part):
@@ -104,20 +111,18 @@ class Laplacian(Part):
         potential, estimator = self.gradient.potential.row, self.gradient.estimator
         assert potential is not None and estimator is not None
 
-        def at(z: jax.Array) -> Terms:
-            return _terms(lambda free: potential(free, row), self.preconditioner, z)
-
-        value, _, laplacian, _ = at(z)
-        laplacian -= at(jnp.zeros_like(z)).laplacian if estimator.order else 0
+        at = functools.partial(_of_one_row, potential, self.preconditioner, row)
+        value, laplacian = at(z)
+        laplacian -= at(jnp.zeros_like(z))[1] if estimator.order else 0
         term = self.gradient.term(estimator, self.preconditioner.locate(z), row)
         return value, Noise(self.preconditioner.pull(term), laplacian)
 
-    def noise(self, key: jax.Array, z: jax.Array) -> tuple[jax.Array, Noise]:
+    def noise(self, key: jax.Array | None, z: jax.Array) -> tuple[jax.Array, Noise]:
         """For points of shape (lanes, d): whether two fresh rows are finite, and their terms.
 
-        `key` is one key, or one for each row to be drawn.
+        `key` is one key, or one for each row to be drawn. With None no row is drawn.
         """
-        if self.table is None or self.rows is None:
+        if self.table is None or self.rows is None or key is None:
             zero = jnp.zeros((2, *z.shape), z.dtype)
             return jnp.ones(len(z), bool), Noise(zero, zero[..., 0])
         shape, points = (self.batch, 2, len(z)), jnp.tile(z, (2 * self.batch, 1))
@@ -135,11 +140,12 @@ class Laplacian(Part):
         return jnp.linalg.norm(z, axis=-1) > self.reach
 
     def draw(
-        self, key: jax.Array, z: jax.Array, active: Any = True, exactly: Any = False
+        self, key: jax.Array | None, z: jax.Array, active: Any = True, exactly: Any = False
     ) -> "Draw":
         """Independent estimates at points of shape (lanes, d).
 
         `exactly` marks lanes whose estimate must use every row, although they are within reach.
+        With no `key`, only the sure part is of use.
         """
         chex.assert_rank(z, 2)
         sure = estimate = jax.vmap(self.sure)(z)

@@ -169,6 +169,23 @@ class _Pass:
         return loose
 
 
+def _cares(rows: Rows, thorough: bool) -> tuple[str, str]:
+    """The care of a first pass, and that for the chunks which it leaves loose."""
+    if rows.count > VERY_TALL:
+        return "sparing", "plain"
+    return ("thorough", "thorough") if thorough else ("plain", "plain")
+
+
+def foresee_bounds(posterior: Posterior, radii: np.ndarray, thorough: bool) -> None:
+    """Have `bound_rows` and `bound_prior` compiled, for a dense preconditioner and like `radii`."""
+    dense = Preconditioner(posterior.layout.start, np.eye(posterior.layout.size))
+    question, rows = Question.of(posterior, dense, radii, 1), posterior.rows
+    assert rows is not None
+    first = question._replace(care=_cares(rows, thorough)[0])
+    PROVE[first.care].ahead(rows.stand_in(), *first.arguments)
+    PROVE[question.care].ahead(None, *question.arguments)
+
+
 def bound_rows(
     posterior: Posterior,
     preconditioner: Preconditioner,
@@ -200,9 +217,7 @@ def bound_rows(
     rows = posterior.rows
     assert rows is not None
     question = Question.of(posterior, preconditioner, radii, order)
-    tall = rows.count > VERY_TALL
-    care = "thorough" if thorough and not tall else "plain"
-    first = "sparing" if tall else care
+    first, care = _cares(rows, thorough)
     work = _Pass(rows, question._replace(care=first, norm_weights=norm_weights), weighted)
     work.run(care, work.run(first, range(rows.chunk_count), expand))
     heavy = None

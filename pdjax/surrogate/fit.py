@@ -127,7 +127,8 @@ def fit(posterior: Posterior, rows: Likelihood, start: np.ndarray) -> Fit | None
         if roles is None:
             roles = probing.roles(plain, rows.used)
             linear = roles.levels[0]
-        about = Point(prefix := plain.height(zero)[1], *rows.value_and_gradient(prefix))
+        prefix = plain.height(zero)[1]
+        about = Point(prefix, *rows.value_and_gradient(prefix))
         hessian = design.gram(rows.curvatures(rows.predictors(prefix), reach), rows.size)
         if not (about.finite and np.isfinite(hessian.data).all()):
             return None

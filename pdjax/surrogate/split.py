@@ -104,8 +104,8 @@ def _entries(cut: list[forms.Form], starts: dict[forms.Piece, int]) -> Any:
 _called = quick_jit(Hoisted.__call__, 0)
 
 
-def split(posterior: Posterior) -> Split | None:
-    """The parts of a model's row, if it reads the parameters through a few linear predictors."""
+def _row_graph(posterior: Posterior) -> tuple[list[Node], list[Node], set[Node]] | None:
+    """A row's inputs, its operations in order, and the nodes that depend on the row."""
     if posterior.rows is None or posterior.potential.row is None:
         return None
     start, example = posterior.layout.start.astype(posterior.layout.dtype), posterior.rows.take(0)
@@ -119,6 +119,22 @@ def split(posterior: Posterior) -> Split | None:
     for node in nodes:
         if not of_row.isdisjoint(node.inputs):
             of_row.add(node)
+    return [free, *columns], nodes, of_row
+
+
+def is_plain(posterior: Posterior) -> bool:
+    """Whether any split is sure to be neither `grouped` nor `kinked`. It is quick to tell."""
+    *_, of_row = _row_graph(posterior) or [set[Node]()]
+    return not any(x.varies and x.op in forms.LOOK_UPS | _KINKS for x in of_row)
+
+
+def split(posterior: Posterior) -> Split | None:
+    """The parts of a model's row, if it reads the parameters through a few linear predictors."""
+    if posterior.rows is None or (found := _row_graph(posterior)) is None:
+        return None
+    (free, *columns), nodes, of_row = found
+    start, example = posterior.layout.start.astype(posterior.layout.dtype), posterior.rows.take(0)
+    output = nodes[-1]
 
     def form(node: Node, operands: list[Any]) -> Any:
         if not node.varies:

@@ -19,6 +19,7 @@ from pdjax.targets.model import Described, Model
 from pdjax.targets.rows import VERY_TALL, Chunk, Rows, chunk_size
 from pdjax.targets.stacks import Stack, sum_over
 from pdjax.targets.unusable import refuse_if_read
+from pdjax.tracing.compiling import QuickJit, quick_jit
 from pdjax.tracing.hoist import Hoisted, hoist, widest
 from pdjax.tracing.repeats import batched
 from pdjax.tracing.terms import terms
@@ -80,13 +81,13 @@ def sum_in_parts(each: jax.Array) -> jax.Array:
     return jnp.stack([large, (each - whole * unit).sum()])
 
 
-@jax.jit
+@functools.partial(quick_jit, level=2)
 def part_value_and_gradient(chunk: Chunk | None, potential: Potential, free: Any) -> Any:
     """One chunk's potential and its gradient, or the prior's for None."""
     return jax.value_and_grad(potential.part)(free, chunk)
 
 
-@jax.jit
+@functools.partial(quick_jit, level=2)
 def _values(chunk: Chunk | None, potential: Potential, points: jax.Array) -> jax.Array:
     """Terms that add up to the potential, shape (points, terms), for the host to sum."""
     return jax.vmap(potential.terms, (0, None))(points, chunk)
@@ -195,6 +196,11 @@ class Posterior:
         data = (rows or self.rows).total(function, self.potential, argument)
         with np.errstate(invalid="ignore", over="ignore"):
             return jax.tree.map(np.add, prior, data)
+
+    def ahead(self, function: QuickJit, *arguments: Any, rows: Any = None) -> None:
+        """Have `function(chunk, potential, *arguments)` compiled for the rows and the prior."""
+        for chunk in [None] if self.rows is None else [(rows or self.rows).stand_in(), None]:
+            function.ahead(chunk, self.potential, *arguments)
 
     def _narrow(self, free: Any) -> np.ndarray:
         with np.errstate(over="ignore"):

@@ -229,12 +229,20 @@ class Rows:
                 "rows where they are."
             )
             devices.fits_in_memory("Holding every row on the device", self.size, remedy)
+            # For few rows, a second copy costs less than compiling.
+            xp = np if self.size <= LARGEST_COPY and not devices.on_accelerator() else jnp
             stacked = jax.tree.map(
-                lambda leaf: jnp.zeros((self.places, *leaf.shape), leaf.dtype), self.stand_in()
+                lambda leaf: xp.zeros((self.places, *leaf.shape), leaf.dtype), self.stand_in()
             )
             self._read["rows"] += self.count
             for number in range(self.places):
                 pulse.beat()
-                stacked = _put_chunk(stacked, self.chunk(number), number)
-            self._held[device] = stacked
+                if xp is jnp:
+                    stacked = _put_chunk(stacked, self.chunk(number), number)
+                    continue
+                for leaf, part in zip(
+                    *map(jax.tree.leaves, (stacked, self.chunk(number))), strict=True
+                ):
+                    leaf[number] = part
+            self._held[device] = jax.device_put(stacked)
         return self._held[device]

@@ -27,6 +27,7 @@ _NEEDS_RUNTIME = ("custom_call", "scatter", "sort", "fft", "top_k", "convolution
 
 _programs: collections.OrderedDict[Any, Any] = collections.OrderedDict()
 _lock = threading.Lock()
+_compilers = concurrent.futures.ThreadPoolExecutor(min(max(devices.cores() - 1, 1), 4), "compiler")
 
 
 @functools.cache
@@ -102,25 +103,26 @@ class QuickJit:
         """Trace for a later call with arguments like these, and compile in another thread.
 
         XLA needs no Python, so this thread can trace the next program meanwhile. Nothing is run.
+        The later call waits for the program, or compiles it if its turn has not come.
         """
-        lowered = self._jitted(args).lower(*args)
         wide, place = jax.config.read("jax_enable_x64"), devices.in_use()
+        if len(place) > 1 or devices.on_accelerator() or devices.cores() == 1:
+            return  # The arguments would lie elsewhere, or no core is spare.
 
-        def compile_it() -> None:
+        def compile_it(lowered: Any) -> None:
             # JAX keeps the program under its settings, which are set for each thread.
             with jax.enable_x64(wide), devices.using(place):
                 lowered.compile()
 
-        # The later call waits for it, or meets its error again.
-        pool = concurrent.futures.ThreadPoolExecutor(1)
-        pool.submit(compile_it)
-        pool.shutdown(wait=False)
+        # Tracing stays here, since a user's rules for derivatives are not safe in two threads.
+        with contextlib.suppress(Exception):  # The later call meets any error again.
+            _compilers.submit(compile_it, self._jitted(args).lower(*args))
 
 
 quick_jit = QuickJit  # as a decorator
 
 
-def apart(function: Callable[..., jax.Array], *args: Any) -> jax.Array:
+def apart(function: Callable[..., Any], *args: Any) -> Any:
     """`function(*args)` in compiled code, which a CPU must finish before it reads the result.
 
     A fused look-up spoils a loop, and `optimization_barrier` stops only rewrites, not fusion.

@@ -14,7 +14,7 @@ from pdjax.mcmc.plan import Plan, adjusted_plan
 from pdjax.surrogate.expansion import expansion
 from pdjax.surrogate.fit import Fit, fit
 from pdjax.surrogate.likelihood import Likelihood, likelihood
-from pdjax.surrogate.split import MOST_PREDICTORS, Split, split
+from pdjax.surrogate.split import MOST_PREDICTORS, Split, is_plain, split
 from pdjax.targets.posterior import Posterior
 
 TALL = 2000  # rows, from which a surrogate repays its set-up
@@ -27,6 +27,12 @@ def parts_of(posterior: Posterior, settings: Settings) -> Split | None:
     plain &= not posterior.layout.has_boundaries  # a chart would bend them
     tall = plain and settings.estimator == "auto" and posterior.row_count >= TALL
     return split(posterior) if tall or settings.estimator == "surrogate" else None
+
+
+def may_come_first(posterior: Posterior, settings: Settings) -> bool:
+    """Whether a split is worth making before any bound on a ball."""
+    wide = posterior.layout.size > _WIDE
+    return settings.estimator == "surrogate" or wide or not is_plain(posterior)
 
 
 def first_choice(posterior: Posterior, parts: Split) -> str | None:
