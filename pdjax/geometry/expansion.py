@@ -15,7 +15,7 @@ from pdjax.tracing.compiling import quick_jit
 Expansion = tuple[np.ndarray, np.ndarray]
 
 
-@functools.partial(quick_jit, level=2)
+@functools.partial(quick_jit, level=2, calls=2)
 def chunk_expansion(
     chunk: Chunk | None, potential: Potential, preconditioner: Preconditioner
 ) -> Any:
@@ -38,9 +38,8 @@ def symmetric(gradient: Any, hessian: Any) -> Expansion:
 
 def expansion(posterior: Posterior, preconditioner: Preconditioner) -> Expansion:
     """Those of the whole potential, summed in float64."""
-    return symmetric(
-        *posterior.total(chunk_expansion, preconditioner.rounded(posterior.layout.dtype))
-    )
+    rounded = preconditioner.rounded(posterior.layout.dtype)
+    return symmetric(*posterior.total(chunk_expansion.over(posterior.chunks), rounded))
 
 
 def part_expansion(
@@ -48,7 +47,7 @@ def part_expansion(
 ) -> Expansion:
     """Those of one chunk's rows, or for None of the prior."""
     rounded = preconditioner.rounded(posterior.layout.dtype)
-    return symmetric(*chunk_expansion(chunk, posterior.potential, rounded))
+    return symmetric(*chunk_expansion.over(posterior.chunks)(chunk, posterior.potential, rounded))
 
 
 def has_hessian(posterior: Posterior) -> bool:

@@ -175,7 +175,7 @@ def _foresee(posterior: Posterior, meanwhile: Callable[[], None]) -> None:
     layout, pilot = posterior.layout, pilot_of(posterior)[0]
     plain = Preconditioner(layout.start, np.eye(layout.size)).rounded(layout.dtype)
     pilot.ahead(part_value_and_gradient, plain.centre, rows=pilot.long_chunks)
-    posterior.ahead(chunk_expansion, plain)
+    posterior.ahead(chunk_expansion.over(posterior.chunks), plain)
     meanwhile()
 
 

@@ -21,9 +21,10 @@ def _newton(
     """Steps on every `stride`-th chunk of `rows`, which stand for them all. None if they fail."""
     dtype, numbers = posterior.layout.dtype, range(0, rows.chunk_count, stride)
     factor, eps = posterior.row_count / rows.live(numbers), float(np.finfo(dtype).eps)
+    expand = chunk_expansion.over(posterior.chunks)
     for _ in range(_STEPS):
         near = near.rounded(dtype)
-        some = symmetric(*rows.total(chunk_expansion, posterior.potential, near, only=numbers))
+        some = symmetric(*rows.total(expand, posterior.potential, near, only=numbers))
         prior = part_expansion(posterior, near, None)
         gradient, hessian = (factor * one + other for one, other in zip(some, prior, strict=True))
         if not (np.isfinite(gradient).all() and np.isfinite(hessian).all()):

@@ -12,7 +12,7 @@ from pdjax.bounds import enclose
 from pdjax.geometry.preconditioner import Preconditioner
 from pdjax.targets.posterior import Posterior, Potential
 from pdjax.targets.rows import Chunk
-from pdjax.tracing.compiling import quick_jit
+from pdjax.tracing.compiling import QuickJit, quick_jit
 
 _FEW = 32  # parameters, up to which a mixture's second proof is worth its memory
 
@@ -72,7 +72,7 @@ def _prove(
 
 
 PROVE = {
-    care: quick_jit(functools.partial(_prove, care), 2, calls=2**10 if care == "sparing" else 2**4)
+    care: quick_jit(functools.partial(_prove, care), 2, calls=2)
     for care in ("sparing", "plain", "thorough")
 }
 """`Balls` for a chunk's rows, or for None of the prior. The host does the rest, with no program."""
@@ -99,6 +99,7 @@ class Question(NamedTuple):
     Attributes:
         order: how many Taylor terms of the gradient are subtracted: 0, 1 or 2.
         grain: how far rounding can move z.
+        chunks: how many the rows make.
         care: "plain"; "thorough", for a tighter `remainder`; or "sparing", under which the largest
             ball stands for them all, since its bounds hold on the smaller ones too.
         norm_weights: a diagonal D ≤ 1. Derivatives are then in w = Dz, on the same balls.
@@ -109,6 +110,7 @@ class Question(NamedTuple):
     radii: np.ndarray
     order: int
     grain: float
+    chunks: int
     care: str = "thorough"
     norm_weights: Any = None
 
@@ -120,13 +122,18 @@ class Question(NamedTuple):
         dtype = posterior.layout.dtype
         grain = preconditioner.resolution(dtype) * math.sqrt(posterior.layout.size)
         given = preconditioner.rounded(dtype), np.asarray(radii, dtype)
-        return cls(posterior.potential, *given, order, grain)
+        return cls(posterior.potential, *given, order, grain, posterior.chunks)
 
     @property
     def _proved_radii(self) -> np.ndarray:
         if self.care == "thorough":  # An extra ball serves the remainder alone.
             return np.append(self.radii[0] / 2, self.radii)
         return self.radii[-1:] if self.care == "sparing" else self.radii
+
+    @property
+    def program(self) -> QuickJit:
+        """The one of `PROVE` that answers it."""
+        return PROVE[self.care].over(self.chunks)
 
     @property
     def arguments(self) -> tuple[Any, ...]:
@@ -154,7 +161,7 @@ class Question(NamedTuple):
 
     def answer(self, chunk: Chunk | None) -> tuple[Sizes, np.ndarray]:
         """`sizes` for a chunk's rows, or for None of the prior."""
-        return self.sizes(jax.device_get(PROVE[self.care](chunk, *self.arguments)))
+        return self.sizes(jax.device_get(self.program(chunk, *self.arguments)))
 
 
 def bound_chunk(

@@ -103,12 +103,13 @@ def _typical(sizes: np.ndarray) -> float:
 
 
 @functools.cache
-def chunk_work(care: str, expand: bool) -> Any:
+def chunk_work(care: str, expand: bool, chunks: int = 1) -> Any:
     """All that a device does with a chunk, so that it is read once."""
 
     def work(chunk: Chunk, potential: Potential, preconditioner: Preconditioner, *rest: Any) -> Any:
         given = chunk, potential, preconditioner
-        return chunk.weight, PROVE[care](*given, *rest), chunk_expansion(*given) if expand else ()
+        balls = PROVE[care].over(chunks)(*given, *rest)
+        return chunk.weight, balls, chunk_expansion.over(chunks)(*given) if expand else ()
 
     return work
 
@@ -156,7 +157,8 @@ class _Pass:
     ) -> list[int]:
         """Do some chunks, and give those that need more care."""
         question, loose = self.question._replace(care=care), []
-        work, keep = chunk_work(care, expand), functools.partial(self._keep, question)
+        work = chunk_work(care, expand, question.chunks)
+        keep = functools.partial(self._keep, question)
         parts = self.rows.map(work, *question.arguments, only=numbers, without=without, then=keep)
         for number, (weights, expansion) in zip(numbers, parts, strict=True):
             with np.errstate(invalid="ignore", over="ignore"):
@@ -182,8 +184,8 @@ def foresee_bounds(posterior: Posterior, radii: np.ndarray, thorough: bool) -> N
     question, rows = Question.of(posterior, dense, radii, 1), posterior.rows
     assert rows is not None
     first = question._replace(care=_cares(rows, thorough)[0])
-    PROVE[first.care].ahead(rows.stand_in(), *first.arguments)
-    PROVE[question.care].ahead(None, *question.arguments)
+    first.program.ahead(rows.stand_in(), *first.arguments)
+    question.program.ahead(None, *question.arguments)
 
 
 def bound_rows(

@@ -103,6 +103,7 @@ class Posterior:
     source: Described | None = None
     extreme_rows: tuple[int, ...] = ()
     model: Model | None = None
+    chunks: int = 1  # of all the rows, even in a subset, which is to share their programs
 
     @property
     def derive(self) -> Callable[[Any], Any] | None:
@@ -283,7 +284,7 @@ def prepare(target: Any, init: Any = None, constraints: Any = None) -> Posterior
     def checked(row: Hoisted | None, rows: Rows | None) -> Posterior:
         potential = Potential(hoist(traceable(prior), start), row)
         check_integers(potential.prior, row, rows, layout.start.astype(layout.dtype))
-        of_model = (target.extreme_rows, target) if is_model else ()
+        of_model = (target.extreme_rows, target, rows.places) if rows else ()
         return Posterior(layout, potential, rows, source, *of_model)
 
     if not is_model:

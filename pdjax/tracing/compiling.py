@@ -3,6 +3,7 @@
 import collections
 import concurrent.futures
 import contextlib
+import copy
 import functools
 import threading
 from collections.abc import Callable, Sequence
@@ -76,8 +77,16 @@ class QuickJit:
         self._static = (static_argnums,) if isinstance(static_argnums, int) else static_argnums
         self._jit = functools.partial(jax.jit, function, static_argnums=self._static)
         self._plain, self._effort = self._jit(), (level, calls)
+        self._others: dict[int, QuickJit] = {}
         self._chosen: Any = functools.lru_cache(_MOST_PROGRAMS)(lambda signature: [])
         self._with = functools.cache(lambda *options: self._jit(compiler_options=dict(options)))
+
+    def over(self, chunks: int) -> "QuickJit":
+        """The same function, where the `calls` are made on each of so many chunks of rows."""
+        if chunks not in self._others:
+            other = self._others[chunks] = copy.copy(self)
+            other._effort = self._effort[0], self._effort[1] * chunks
+        return self._others[chunks]
 
     def trace(self, *args: Any) -> Any:
         """As for `jit`. A later call does not trace again."""
@@ -91,7 +100,7 @@ class QuickJit:
         )
         static = [args[number] for number in self._static]
         shapes = [(getattr(leaf, "shape", ()), getattr(leaf, "dtype", None)) for leaf in leaves]
-        if not (chosen := self._chosen((structure, *static, *shapes))):
+        if not (chosen := self._chosen((self._effort, structure, *static, *shapes))):
             options = _options(work_of(self.trace(*args).jaxpr), *self._effort)
             chosen.append(self._with(*options.items()))
         return chosen[0]
