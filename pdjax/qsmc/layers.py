@@ -5,6 +5,7 @@ box holds along the path. The box is recentred at every stop, which the strong M
 allows, so no bridge is ever needed.
 """
 
+import functools
 import math
 from typing import Any
 
@@ -13,12 +14,18 @@ import jax.numpy as jnp
 from jax.scipy.special import erfc, ndtri
 
 from pdjax.core import randomness
+from pdjax.tracing.compiling import apart
 
 _DECAY = math.pi**2 / 8  # the lowest eigenvalue of -½Δ on (-1, 1)
 _HAZARD_AT_HALF = 0.37769  # -log P(no exit by time ½), where the two series change places
 _SHORT = 0.25  # both proposals of `survivor` are accepted nine times in ten at this time
 _ROUNDS = 64
 _IMAGES = [(1, 1), (-1, 3), (1, 5)]  # signs and distances of the reflected walls
+
+
+def words(key: jax.Array, count: int) -> tuple[jax.Array, jax.Array]:
+    """`randomness.words`, which XLA would otherwise make again for each of their readers."""
+    return apart(functools.partial(randomness.words, count=count), jax.random.key_data(key))
 
 
 def exit_time(hazard: jax.Array) -> jax.Array:
@@ -76,9 +83,10 @@ def survivor(key: jax.Array, time: jax.Array) -> jax.Array:
 
     def attempt(carry: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
         number, position, done = carry
-        first, second = randomness.uniform(
-            jax.random.fold_in(key, number), (2, *time.shape), time.dtype
+        bits = randomness.as_bits(
+            *words(jax.random.fold_in(key, number), 2 * time.size), time.dtype
         )
+        first, second = randomness.as_uniform(bits, time.dtype).reshape(2, *time.shape)
         proposed, chance = _try_survivor(first, time)
         return number + 1, jnp.where(done, position, proposed), done | ~(second >= chance)
 

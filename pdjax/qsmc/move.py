@@ -84,8 +84,7 @@ def _chance(key: jax.Array, position: jax.Array, rows: int) -> _Chance:
     """A move's random numbers, drawn together because each draw is slow to compile."""
     (lanes, size), dtype = position.shape, position.dtype
     ends = list(itertools.accumulate([1, lanes * rows, 2 * lanes, lanes * size]))
-    # XLA would otherwise make each number again in every operation that reads it.
-    low, high = apart(functools.partial(randomness.words, count=ends[-1]), jax.random.key_data(key))
+    low, high = layers.words(key, ends[-1])
     keys = randomness.wrapped(jnp.stack([low[: ends[1]], high[: ends[1]]], axis=1))
     bits = randomness.as_bits(low, high, dtype)
     clock, roulette = -jnp.log(randomness.as_uniform(bits[ends[1] : ends[2]], dtype)).reshape(2, -1)

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from pdjax.core import devices
+from pdjax.core import devices, pulse
 from pdjax.tracing.values import is_tracing
 from pdjax.tracing.work import Work, work_of
 
@@ -117,6 +117,7 @@ class QuickJit:
         wide, place = jax.config.read("jax_enable_x64"), devices.in_use()
         if len(place) > 1 or devices.on_accelerator() or devices.cores() == 1:
             return  # The arguments would lie elsewhere, or no core is spare.
+        pulse.beat()
 
         def compile_it(lowered: Any) -> None:
             # JAX keeps the program under its settings, which are set for each thread.

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pdjax.core.randomness import Stream, folded, normal, wrapped
+from pdjax.core.randomness import Stream, folded, normal, words, wrapped
 
 
 def test_a_streams_words_are_those_of_jaxs_threefry():
@@ -28,3 +28,9 @@ def test_normal_draws_have_the_law_and_no_link(dtype):
 def test_a_key_folded_on_the_host_is_the_one_that_jax_gives():
     key = jax.random.key(2**31 - 5)
     assert all(folded(key, n) == jax.random.fold_in(key, n) for n in (0, 2, 2**32 - 1))
+
+
+def test_words_are_those_of_split_keys():
+    key = jax.random.key(7)
+    found = np.stack(words(jax.random.key_data(key), 5), axis=1)
+    np.testing.assert_array_equal(found, jax.random.key_data(jax.random.split(key, 5)))

@@ -48,3 +48,10 @@ def test_it_runs_inside_other_programs_even_on_known_values():
     assert jax.jit(lambda x: double(2, x) + double(1, np.float32(5)))(3.0) == 28
     assert jax.grad(lambda x: double(2, x))(3.0) == 12
     assert not is_tracing()
+
+
+def test_an_error_ahead_is_left_for_the_call():
+    product = quick_jit(lambda x: x @ x)
+    product.ahead(np.ones((2, 3)))
+    with pytest.raises(TypeError, match="contracting"):
+        product(np.ones((2, 3)))
