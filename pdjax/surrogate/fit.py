@@ -82,9 +82,14 @@ def _drift(objective: Objective, middle: np.ndarray, noise: np.ndarray) -> np.nd
 
     The skews of 10⁵ small groups add up, and put an intercept's mean many sds from its mode.
     """
-    pulls = np.mean([[objective(middle + sign * z)[1] for z in noise] for sign in (1, -1)], axis=0)
-    clear = abs(pulls.mean(axis=0)) > 0.3 + 2 * pulls.std(axis=0)
-    return np.where(clear, -pulls.mean(axis=0), 0)
+
+    def about(point: np.ndarray) -> tuple[float, np.ndarray]:
+        values, slopes = zip(*(objective(point + z) for z in (*noise, *-noise)), strict=True)
+        return np.mean(values), np.reshape(slopes, (2, *noise.shape)).mean(axis=0)
+
+    value, pulls = about(middle)
+    step = np.where(abs(pulls.mean(axis=0)) > 0.3 + 2 * pulls.std(axis=0), -pulls.mean(axis=0), 0)
+    return step * (step.any() and about(middle + step)[0] < value)
 
 
 def _scales(centring: Centring) -> Any:
@@ -157,7 +162,9 @@ def fit(posterior: Posterior, rows: Likelihood, start: np.ndarray) -> Fit | None
         free = chart.to_free(zero)
         gain = first.value - best.value
         settled = gain < (1 + 1e-4 * size) * (1 if number < _ROUNDS - 1 else 10)
-        if settled and abs(np.log(spread / before)).max() < 0.5:
+        # Among many effects a gain counts for little, but a scale on its leash is still astray.
+        held = abs(leash * chart.offset(chart.inner.centre) * spread).max() > 0.5
+        if settled and not held and abs(np.log(spread / before)).max() < 0.5:
             break
         reach = REACH * design.deviations(plain.pushed(chart.tangents(noise[:BATCH])))
     if not settled or _has_flat_line(objective, chart, best, start):

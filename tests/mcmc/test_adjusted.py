@@ -12,6 +12,7 @@ from scipy import special, stats
 import pdjax
 from pdjax import Status, mcmc
 from pdjax.core import devices
+from pdjax.geometry import adaptation
 from pdjax.mcmc.adjusted import kernel
 from tests.mcmc.test_kernels import follows, log_gamma, population
 from tests.runs.cases import assert_same_run
@@ -149,6 +150,9 @@ def test_a_resumed_run_is_the_run_that_never_stopped(tmp_path):
     resumed = pdjax.load(tmp_path / "run", rough).extend(7960)
     assert_same_run(resumed, run("auto"))
     assert_same_run(first.extend(13).extend(7947), resumed)
+    longer = first.extend(25)
+    watched = adaptation.with_radius(longer._free, longer._bulk)
+    np.testing.assert_allclose(longer._with_radius(longer._free), watched, rtol=1e-6)
 
 
 @pytest.mark.parametrize("method", ["hamiltonian", slow("zigzag")])

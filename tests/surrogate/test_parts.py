@@ -6,11 +6,13 @@ import numpy as np
 import pytest
 
 import pdjax
+from benchmarks import levels
 from pdjax.surrogate.chart import Centring
+from pdjax.surrogate.design import Design
 from pdjax.surrogate.expansion import expansion
 from pdjax.surrogate.fit import fit
 from pdjax.surrogate.likelihood import likelihood
-from pdjax.surrogate.matrices import Matrix
+from pdjax.surrogate.matrices import ByColumn, Matrix, times
 from pdjax.surrogate.split import split
 from pdjax.surrogate.thinned import _interval
 from pdjax.targets.posterior import prepare
@@ -103,6 +105,30 @@ def test_a_banded_matrix_multiplies_as_scipys(density):
     banded, vector = Matrix.of(matrix, np.float32), rng.normal(size=700).astype(np.float32)
     assert banded.index is not None
     np.testing.assert_allclose(banded @ vector, matrix @ vector, atol=1e-4)
+
+
+@pytest.mark.parametrize(("width", "whole", "size"), [(2, 1, 100), (2, 200, 70_000), (13, 0, 300)])
+def test_a_design_by_column_multiplies_as_on_the_host(width, whole, size):
+    """Whole numbers are held narrow, but only where they fit."""
+    rng = np.random.default_rng(0)
+    dense, value = rng.normal(size=(2, 9, 2, width)).astype(np.float32)
+    index = size - 1 - rng.integers(50, size=(9, width), dtype=np.int32)
+    design = Design(np.arange(width), dense, index, np.sign(value) * whole if whole else value)
+    move = rng.normal(size=size).astype(np.float32)
+    found = jax.jit(times)(ByColumn.of(design), move)
+    np.testing.assert_allclose(found, design.times(move), atol=1e-5 * max(whole, 1))
+
+
+@slow
+def test_the_chart_of_very_many_small_groups_is_centred_on_the_mean():
+    """The mean gradient under a right Gaussian is 0. At the mode of these it is about 7 sds."""
+    target = pdjax.from_numpyro(levels.model, **levels.simulate(10**6, 10**5), levels=10**5)
+    posterior = prepare(target)
+    rows = likelihood(posterior, split(posterior))
+    made = jax.device_put(expansion(posterior, rows, fit(posterior, rows, posterior.layout.start)))
+    points = np.random.default_rng(1).standard_normal((8, posterior.layout.size), np.float32)
+    slopes = jax.lax.map(lambda z: made.estimate(z, None), np.concatenate([points, -points]))
+    assert made.guide is not None and abs(slopes.mean(axis=0)).max() < 3
 
 
 @pytest.mark.parametrize("count", [1, 2, 7, 64, 65])
