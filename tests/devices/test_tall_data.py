@@ -183,8 +183,9 @@ def test_scale_on_a_file_is_right_where_particles_leave_the_balls(options, wide,
 
 
 @slow
-def test_a_chain_outside_its_balls_reads_a_file_without_copying_it(tmp_path):
-    data = on_disk(table(3000), tmp_path)
-    result = fit(data, method="bps", estimator="cv2", warmup=0, chain_inits=np.full((4, 2), 1.0))
-    assert result.diagnostics.steps_outside and not result._posterior.rows._held
-    assert_right(result.extend(20_000), data)
+def test_a_chain_outside_its_balls_reads_a_file_without_copying_it(tmp_path, monkeypatch):
+    monkeypatch.setattr("pdjax.mcmc.plan.ladder", lambda size: np.linspace(1, 2, 5))
+    data = on_disk(table(300), tmp_path)
+    result = fit(data, method="bps", estimator="cv2")
+    assert result.diagnostics.steps_outside > 1000 and not result._posterior.rows._held
+    assert_right(result, data)
