@@ -42,7 +42,7 @@ def _block(start: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return x, np.int8(y), np.vstack([y - chance, wide.T * (chance * (1 - chance))]) @ wide
 
 
-def simulate(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+def simulate(x: Any, y: Any) -> np.ndarray:
     """Fill in the data, and give each block's sums. A smaller set is the start of a larger one."""
 
     def fill(start: int) -> np.ndarray:
@@ -55,6 +55,21 @@ def simulate(x: np.ndarray, y: np.ndarray) -> np.ndarray:
         return np.array([*pool.map(fill, range(0, len(y), _STEP))])
 
 
+class _Written:
+    """A mapped array that is filled by plain writes, which cost far less than page faults."""
+
+    def __init__(self, array: np.memmap) -> None:
+        self.array = array
+
+    def __len__(self) -> int:
+        return len(self.array)
+
+    def __setitem__(self, span: slice, values: np.ndarray) -> None:
+        with pathlib.Path(str(self.array.filename)).open("r+b") as file:
+            file.seek(self.array.offset + span.start * self.array.strides[0])
+            file.write(values.data)
+
+
 def write_rows(folder: pathlib.Path, count: int) -> None:
     """Write the files, unless the folder has enough rows from an earlier run."""
     if (sums := folder / "sums.npy").exists() and len(np.load(sums)) * _STEP >= count:
@@ -62,9 +77,8 @@ def write_rows(folder: pathlib.Path, count: int) -> None:
     sums.unlink(missing_ok=True)
     x = np.lib.format.open_memmap(folder / "x.npy", "w+", np.float32, (count, len(TRUTH)))
     y = np.lib.format.open_memmap(folder / "y.npy", "w+", np.int8, (count,))
-    found = simulate(x, y)
-    x.flush()
-    y.flush()
+    found = simulate(_Written(x), _Written(y))
+    os.sync()
     np.save(sums, found)
 
 

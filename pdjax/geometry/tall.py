@@ -19,7 +19,8 @@ def _newton(
     posterior: Posterior, rows: Rows, stride: int, near: Preconditioner, tolerance: float
 ) -> Preconditioner | None:
     """Steps on every `stride`-th chunk of `rows`, which stand for them all. None if they fail."""
-    dtype, numbers = posterior.layout.dtype, range(0, rows.chunk_count, stride)
+    # Backwards, since the pass before and the pass after then share what a file's cache holds.
+    dtype, numbers = posterior.layout.dtype, range(0, rows.chunk_count, stride)[::-1]
     factor, eps = posterior.row_count / rows.live(numbers), float(np.finfo(dtype).eps)
     expand = chunk_expansion.over(posterior.chunks)
     for _ in range(_STEPS):

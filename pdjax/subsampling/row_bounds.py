@@ -72,8 +72,8 @@ def _prove(
 
 
 PROVE = {
-    care: quick_jit(functools.partial(_prove, care), 2, calls=2)
-    for care in ("sparing", "plain", "thorough")
+    care: quick_jit(functools.partial(_prove, care), level, calls=calls)
+    for care, level, calls in [("sparing", 3, 2**10), ("plain", 2, 2**4), ("thorough", 2, 2**4)]
 }
 """`Balls` for a chunk's rows, or for None of the prior. The host does the rest, with no program."""
 

@@ -52,11 +52,10 @@ class _Heaviest(NamedTuple):
     def joined(self, start: int, weights: np.ndarray) -> "_Heaviest":
         """With a chunk's rows too, by falling weight."""
         most = _HEAVY_COUNTS[-1]
-        enters = weights > (self.weight[-1] if len(self.weight) == most else 0)
-        places = np.flatnonzero(enters)
-        rest = self.rest + np.where(enters, 0, weights).sum(dtype=np.float64)
+        places = np.flatnonzero(weights > (self.weight[-1] if len(self.weight) == most else 0))
         if len(places) == 0:
-            return self._replace(rest=rest)
+            return self._replace(rest=self.rest + float(weights.sum()))
+        rest = self.rest + float(np.delete(weights, places).sum())
         index, weight = (
             np.append(self.rows, start + places),
             np.append(self.weight, weights[places]),
@@ -81,10 +80,12 @@ class _Weighting(NamedTuple):
 
     def __call__(self, sizes: Sizes) -> np.ndarray:
         inner, outer = sizes.edge[0], sizes.edge[min(2, len(sizes.edge) - 1)]
-        with np.errstate(over="ignore"):
-            weights = inner + self.guard * np.where(outer < np.inf, outer, 0) + self.floor
+        with np.errstate(over="ignore", invalid="ignore"):
+            weights = inner + self.guard * outer + self.floor
+        if weights.max() < np.inf:
+            return weights
         # A row with a finite bound must keep a finite weight, or it would never be drawn.
-        return np.where(weights < np.inf, weights, inner)
+        return np.where(weights < np.inf, weights, inner + self.floor)
 
     @classmethod
     def suiting(cls, pilot: Sizes, row_count: int) -> "_Weighting":
@@ -135,7 +136,7 @@ class _Pass:
     def _keep(self, question: Question, number: int, found: Any) -> tuple[Any, Any]:
         """Gives the chunk's weights, or None if the largest ball is a poor stand-in for it."""
         live, balls, expansion = found
-        (sizes, switches), live = question.sizes(balls), live > 0
+        sizes, switches = question.sizes(balls)
         weights = np.ones(1, self.rows.dtype) if self.builder is None else self.weighting(sizes)
         self.switches[number] = switches.any(axis=1)
         for kind, size in enumerate(sizes):
@@ -147,9 +148,10 @@ class _Pass:
             smooth = not self.switches[number, 0] and total.kink == 0 and total.third < np.inf
             if not (smooth and total.edge <= self.usual):
                 return None, expansion
-        weights = np.where(live, weights, 0)
         if self.builder is not None:
-            self.builder.fill(number, np.where(weights < np.inf, weights, 0))
+            weights *= live  # A row that is left out has bounds of 0.
+            finite = weights.max() < np.inf
+            self.builder.fill(number, weights if finite else np.where(weights < np.inf, weights, 0))
         return weights, expansion
 
     def run(

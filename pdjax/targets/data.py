@@ -1,5 +1,6 @@
 """Read a user's data into checked NumPy columns."""
 
+import mmap
 from collections.abc import Mapping
 from decimal import Decimal
 from typing import Any
@@ -126,11 +127,11 @@ def _check_cells(name: str, values: np.ndarray) -> np.ndarray:
     return np.take_along_axis(rows, order, axis=0).astype(int).ravel()
 
 
-def is_mapped(values: Any) -> bool:
-    """Whether an array is a memory map, or a view of one."""
-    while isinstance(values, np.ndarray) and not isinstance(values, np.memmap):
+def mapping(values: Any) -> mmap.mmap | None:
+    """The memory map that an array is a view of, if any."""
+    while isinstance(values, np.ndarray):
         values = values.base
-    return isinstance(values, np.memmap)
+    return values if isinstance(values, mmap.mmap) else None
 
 
 def read_columns(data: Any) -> tuple[Any, tuple[int, ...]]:
@@ -174,7 +175,7 @@ def read_columns(data: Any) -> tuple[Any, tuple[int, ...]]:
         if len(values) == 0:
             raise ValueError(f"{name} has no rows. Without data, pass the log-density itself.")
         # Bounds are proved for these values, so later edits by the caller must not reach them.
-        shared = is_mapped(values) or values.nbytes > LARGEST_COPY
+        shared = mapping(values) is not None or values.nbytes > LARGEST_COPY
         columns.append(values if shared else values.copy(order="C"))
     if not lengths:
         columns[0].refuse()

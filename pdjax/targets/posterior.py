@@ -127,7 +127,7 @@ class Posterior:
         if rows is None or row is None or rows.chunk_count <= _FEW_CHUNKS:
             return rows
         start = self.layout.start.astype(self.layout.dtype)
-        size = chunk_size(widest(functools.partial(row, start), rows.take(0)))
+        size = chunk_size(widest(functools.partial(row, start), rows.take(0)), rows.count)
         if size < 4 * rows.chunk_size:
             return rows
         return rows.in_chunks(size)
@@ -298,7 +298,9 @@ def prepare(target: Any, init: Any = None, constraints: Any = None) -> Posterior
     width = max(layout.size, *(column[0].size for column in jax.tree.leaves(target.data)))
 
     def traced(booleans: Any) -> tuple[Hoisted, Rows]:
-        rows = Rows(target.data, layout.dtype, chunk_size(width), booleans=booleans)
+        rows = Rows(
+            target.data, layout.dtype, chunk_size(width, target.row_count), booleans=booleans
+        )
         refuse_if_read(row, start, rows.take(0))
         return hoist(row, start, rows.take(0)), rows
 

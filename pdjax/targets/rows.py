@@ -1,8 +1,10 @@
 """Rows of data, which an accelerator holds if it can, and which otherwise stream to it."""
 
 import collections
+import contextlib
 import functools
 import math
+import mmap
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -12,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from pdjax.core import devices, hosts, pulse
-from pdjax.targets.data import LARGEST_COPY, is_mapped
+from pdjax.targets.data import LARGEST_COPY, mapping
 from pdjax.targets.passes import in_order
 
 VERY_TALL = 2**22
@@ -28,11 +30,12 @@ class Chunk(NamedTuple):
     weight: Any
 
 
-def chunk_size(width: int) -> int:
+def chunk_size(width: int, count: int) -> int:
     """The rows in a chunk. A pass holds a few arrays of d numbers for each of `width` cells."""
-    # An accelerator needs far larger chunks to be kept busy.
-    factor = int(np.clip(devices.memory_limit() // 2**28, 1, 32)) if devices.on_accelerator() else 1
-    return 2 ** round(math.log2(np.clip(2**21 // width**1.5, 256, 2**15) * factor))
+    most, factor = 2**16 if count > VERY_TALL else 2**15, 1
+    if devices.on_accelerator():  # which needs far larger chunks to be kept busy
+        most, factor = 2**15, int(np.clip(devices.memory_limit() // 2**28, 1, 32))
+    return 2 ** round(math.log2(np.clip(2**21 // width**1.5, 256, most) * factor))
 
 
 def rung(count: int, steps: int = 4) -> int:
@@ -70,7 +73,8 @@ class Rows:
         self.places = -(-rung(self.count, steps) // most)
         self.chunk_size = -(-rung(self.count, steps) // self.places)
         self.chunk_count = -(-self.count // self.chunk_size)
-        self.mapped = any(map(is_mapped, jax.tree.leaves(columns)))
+        self._files = {file for file in map(mapping, jax.tree.leaves(columns)) if file}
+        self._takers: list[None] = []
         self._held: dict[Any, Chunk] = {}
         self._read: collections.Counter[str] = collections.Counter()
         self._integer = jax.dtypes.canonicalize_dtype(np.int64)
@@ -112,7 +116,22 @@ class Rows:
             plain = column.flags.c_contiguous and column.flags.aligned
             return self.cast(column.take(index, axis=0) if plain else column[index])
 
-        return jax.tree.map(read, self.columns)
+        with self._at_random():
+            return jax.tree.map(read, self.columns)
+
+    @contextlib.contextmanager
+    def _at_random(self) -> Iterator[None]:
+        """Keep the system from reading ahead of each row, as it would by a hundred pages."""
+        files = self._files if self.count > VERY_TALL and hasattr(mmap, "MADV_RANDOM") else ()
+        self._takers.append(None)  # one for each thread that is taking rows
+        try:
+            for file in files:
+                file.madvise(mmap.MADV_RANDOM)
+            yield
+        finally:
+            self._takers.pop()
+            for file in () if self._takers else files:
+                file.madvise(mmap.MADV_NORMAL)
 
     def spread(self, count: int) -> Any:
         """So many rows from all over the data. Of very many, they come in runs, to spare a disk."""
@@ -158,7 +177,7 @@ class Rows:
     @property
     def stays_on_host(self) -> bool:
         """Whether a loop that draws rows should read them where they are, and not from a copy."""
-        unwanted = not devices.on_accelerator() and (self.mapped or self.size > LARGEST_COPY)
+        unwanted = not devices.on_accelerator() and (bool(self._files) or self.size > LARGEST_COPY)
         # A device's indices have 32 bits.
         return unwanted or self.size > devices.memory_limit() or rung(self.count) >= 2**31
 

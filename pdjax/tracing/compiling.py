@@ -55,6 +55,8 @@ def _options(work: Work, level: int, calls: int) -> dict[str, Any]:
     }
     if level:  # XLA's YNN fusions make a pass over the rows up to three times slower.
         options |= _offered("xla_cpu_experimental_ynn_fusion_type", "")
+    if level == 3:  # for a program that runs for seconds: slower to compile, and up to twice as fast
+        return options | _offered("xla_cpu_prefer_vector_width", 512)
     return options | ({} if level and _SCATTER * work.scattered > work.once else _older_emitters())
 
 
