@@ -43,7 +43,7 @@ paper: $(VENV)/with-plot
 notebooks: $(VENV)/with-notebooks
 	$(PYTHON) notebooks/execute.py
 
-.PHONY: bench bench-cold bench-nuts bench-multilevel bench-levels bench-gpu bench-formula
+.PHONY: bench bench-cold bench-nuts bench-multilevel bench-levels bench-tall bench-gpu bench-formula
 
 # A peer that pins an old JAX, or brings TensorFlow, gets an environment of its own. pymhss
 # imports two packages that it does not declare.
@@ -67,6 +67,11 @@ bench-multilevel: $(VENV)/with-bench
 
 bench-levels: $(VENV)/with-bench
 	$(PYTHON) -m benchmarks.levels
+
+# It writes 29 GB under TALL, which must be on a disk.
+TALL ?= /var/tmp
+bench-tall: $(VENV)/with-bench
+	$(PYTHON) -m benchmarks.tall $(TALL)
 
 bench-formula: $(VENV)/with-bench .venv-bambi/ready
 	$(PYTHON) -m benchmarks.formula

@@ -73,7 +73,6 @@ class Rows:
         self.places = -(-rung(self.count, steps) // most)
         self.chunk_size = -(-rung(self.count, steps) // self.places)
         self.chunk_count = -(-self.count // self.chunk_size)
-        self._files = {file for file in map(mapping, jax.tree.leaves(columns)) if file}
         self._takers: list[None] = []
         self._held: dict[Any, Chunk] = {}
         self._read: collections.Counter[str] = collections.Counter()
@@ -89,6 +88,10 @@ class Rows:
     def snug(self) -> "Rows":
         """With less padding, for a loop that reads every row at each step."""
         return self if self.resident else self.in_chunks(self.chunk_size, 16)
+
+    @property
+    def _files(self) -> set[mmap.mmap]:
+        return {file for file in map(mapping, jax.tree.leaves(self.columns)) if file}
 
     @property
     def passes(self) -> float:

@@ -86,6 +86,8 @@ def take(stacked: Stack, index: jax.Array) -> Any:
             stacked.shapes.rows,
         )
         return _ask(_take, like, stacked.ticket, index, vmap_method="expand_dims")
+    if size_of(stacked) >= 2**31:
+        raise ValueError("A device can draw from under 2**31 of its own rows. Use `sample`.")
     flat = jax.tree.map(lambda leaf: leaf.reshape(size_of(stacked), *leaf.shape[2:]), stacked.rows)
     return lanes.take(flat, index.astype(jnp.int32))
 

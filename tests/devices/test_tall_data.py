@@ -81,7 +81,7 @@ def test_few_passes_and_nothing_compiled_for_a_second_data_set(call, monkeypatch
     assert_right(result, data)
     assert 3 <= result.diagnostics.passes <= 4 + (call is pdjax.scale)  # which copies the rows
     with compilations() as names:
-        result = fit(data := table(ROWS + 15_000), call)
+        result = fit(data := table(ROWS + (15_000 if call is pdjax.scale else 100_000)), call)
     assert not names
     assert_right(result, data)
 
