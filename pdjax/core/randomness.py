@@ -27,6 +27,13 @@ class Stream(NamedTuple):
         first = self.key[0] + jnp.arange(pairs, dtype=jnp.uint32)
         return jnp.stack(_threefry(first, self.key[1], self.count), axis=-1)
 
+    def words_ahead(self, steps: int, pairs: int) -> tuple[jax.Array, jax.Array]:
+        """For lanes of streams, the halves of the next steps' `words`: (lanes, pairs, steps)."""
+        key, now = self.key[:, :, None, None], self.count[:, None, None]
+        count = now + jnp.arange(steps, dtype=jnp.uint32)
+        first = key[:, 0] + jnp.arange(pairs, dtype=jnp.uint32)[:, None]
+        return _threefry(first, key[:, 1] + (count < now), count)
+
 
 def _threefry(first: Any, second: Any, count: Any) -> tuple[Any, Any]:
     """The words of `jax.random.fold_in`: Threefry-2x32 with 20 rounds (Salmon and others, 2011).

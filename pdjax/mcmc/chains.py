@@ -25,7 +25,7 @@ from pdjax.targets import blame
 from pdjax.tracing.compiling import quick_jit
 
 # These only tune the speed.
-ALONE = 4  # chains, up to which each is a group of its own on any CPU
+_ALONE = 4  # chains, up to which each is a group of its own on any CPU
 _ACCELERATOR_STEP = 60_000  # nanoseconds, however few the lanes
 _EXAMINED = 8, 2  # chains that met a NaN, and that met −inf
 _MET = {
@@ -72,7 +72,7 @@ def grouped(plan: Plan, loop: Loop, placement: Placement) -> Chains:
     number = len(placement.loop)
     if not devices.is_accelerator(placement.loop[0]):
         threads = hosts.agreed(_threads()) * len({one.process_index for one in placement.loop})
-        number = max(number, threads, ALONE)
+        number = max(number, threads, _ALONE)
     size, loop = -(-count // number), jax.device_get(loop)
     starts = range(0, count, size)
     groups = [lanes.take(loop, np.minimum(first + np.arange(size), count - 1)) for first in starts]
@@ -94,6 +94,16 @@ def started(plan: Plan, seed: np.random.Generator, whitened: np.ndarray) -> Loop
     words = seed.integers(2**32, size=(len(whitened), 2, 2), dtype=np.uint32)
     horizon = dtype.type(0.1 * plan.time_scale / np.sqrt(whitened.shape[1]))
     return _start(plan.sampler, words, whitened.astype(dtype), horizon)
+
+
+def foresee_chains(plan: Plan, count: int, keep_path: bool) -> None:
+    """Have the start and the loop of a few chains compiled, for a plan like this."""
+    if count <= _ALONE:
+        dtype, size = plan.posterior.layout.dtype, plan.posterior.layout.size
+        words, positions = np.zeros((count, 2, 2), np.uint32), np.zeros((count, size), dtype)
+        given = plan.sampler, words, positions, dtype.type(1)
+        if _start.ahead(*given):
+            Group(plan, lanes.take(_start.zeros(*given), slice(1)), 1, keep_path).foresee()
 
 
 def _on_host(

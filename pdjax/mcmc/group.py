@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from pdjax.core import devices, lanes
-from pdjax.core.randomness import Stream
 from pdjax.mcmc.adjusted.corrected import Corrected
 from pdjax.mcmc.flows import flow_of
 from pdjax.mcmc.paths import overgrown
@@ -21,10 +20,8 @@ from pdjax.mcmc.sampler import Sampler
 from pdjax.pdmp import thinning
 from pdjax.pdmp.thinning import Buffer, Counts, Loop, Ran
 from pdjax.subsampling.gradient import Drawn
-from pdjax.targets.posterior import Posterior
-from pdjax.targets.rows import Rows
 from pdjax.targets.stacks import stack
-from pdjax.tracing.compiling import compiled, quick_jit
+from pdjax.tracing.compiling import compile_ahead, compiled, quick_jit
 
 # These only tune the speed.
 GROUP_DRAWS = 2**8  # that each chain of a larger group makes before the host takes them
@@ -68,27 +65,7 @@ def _call(outer: bool, width: int, sampler: Sampler, ran: Ran, block: Any, limit
     return ran._replace(counts=None), jnp.concatenate(totals, dtype=jnp.int32)
 
 
-@functools.partial(quick_jit, level=2, static_argnums=(0, 1, 2))
-def _noise(size: int, dtype: Any, batch: int, streams: Stream) -> thinning.Noise:
-    def ahead(stream: Stream) -> thinning.Noise:
-        steps = jnp.arange(size, dtype=jnp.uint32)
-        return jax.vmap(lambda step: thinning.draw_noise(stream.ahead(step), dtype, batch))(steps)
-
-    return jax.vmap(ahead)(streams)
-
-
-def _block_size(rows: Rows, batch: int, chains: int) -> int:
-    """How many steps ahead the host draws rows."""
-    cells = batch * sum(column[0].size for column in jax.tree.leaves(rows.columns))
-    return int(np.clip((2**19 if chains == 1 else 2**23 // chains) // cells, 1, _MOST_STEPS))
-
-
-def foresee_noise(posterior: Posterior) -> None:
-    """Have the noise compiled for a lone chain that draws one row at a step."""
-    assert posterior.rows is not None
-    stream = Stream(np.zeros((1, 2), np.uint32), np.zeros(1, np.uint32))
-    stream = jax.device_put(stream, devices.local()[0])
-    _noise.ahead(_block_size(posterior.rows, 1, 1), posterior.layout.dtype, 1, stream)
+_noise = quick_jit(thinning.noise_ahead, 2, static_argnums=(0, 1, 2))
 
 
 @jax.jit
@@ -111,7 +88,9 @@ class Group:
         self.block_size, self.used, limit = 0, 0, self._memory
         lone = self.size == 1 and not devices.on_accelerator()
         if plan.table is not None and rows is not None and (lone or rows.stays_on_host):
-            self.block_size = self.used = _block_size(rows, plan.sampler.batch, self.size)
+            cells = plan.sampler.batch * sum(one[0].size for one in jax.tree.leaves(rows.columns))
+            most = 2**19 if self.size == 1 else 2**23 // self.size
+            self.block_size = self.used = int(np.clip(most // cells, 1, _MOST_STEPS))
         room = limit // (8 * self.size * layout.size * layout.dtype.itemsize)
         most = 2**13 if self.size == 1 else min(GROUP_DRAWS, max(room, 1))
         self.capacity = min(max(2**16 // layout.size, 32), most)
@@ -162,10 +141,23 @@ class Group:
         most = min(self.size, lanes.few(read)) if outer else self.size
         return int(np.clip(self._memory // (128 * cells), 1, most))
 
+    def _with_rows(self, noise: thinning.Noise) -> Any:
+        table, rows = self.plan.table, self.plan.posterior.rows
+        assert rows is not None and table is not None
+        index, weight = table.look_up(np.asarray(noise.data), rows.dtype)
+        block = self.ran.loop.stream.count, noise._replace(data=Drawn(rows.take(index), weight))
+        return jax.device_put(block, self.device)
+
+    def foresee(self) -> None:
+        """Have the programs compiled, for a group whose rows the host draws."""
+        plan, stream = self.plan, self.ran.loop.stream
+        given = self.block_size, plan.posterior.layout.dtype, plan.sampler.batch, stream
+        block, limits = self._with_rows(_noise.zeros(*given)), np.zeros(2, np.int32)
+        _noise.ahead(*given)
+        compile_ahead(_call, (False, 1), self._sampler(False), self.ran, block, limits)
+
     def _draw_block(self) -> None:
         plan, stream = self.plan, self.ran.loop.stream
-        rows, dtype = plan.posterior.rows, plan.posterior.layout.dtype
-        assert rows is not None and plan.table is not None
         # A lone chain's block outlives the call, or most of one would be wasted in each.
         name = self.size == 1 and ("block", self.device, np.asarray(stream.key).tobytes())
         if name and (kept := plan.memo.get(name)) is not None:
@@ -175,10 +167,8 @@ class Group:
             )
             if 0 <= self.used < self.block_size:
                 return
-        noise = _noise(self.block_size, dtype, plan.sampler.batch, stream)
-        index, weight = plan.table.look_up(np.asarray(noise.data), dtype)
-        block = stream.count, noise._replace(data=Drawn(rows.take(index), weight))
-        self.block, self.used = jax.device_put(block, self.device), 0
+        noise = _noise(self.block_size, plan.posterior.layout.dtype, plan.sampler.batch, stream)
+        self.block, self.used = self._with_rows(noise), 0
         if name:
             plan.memo[name] = self.block
 

@@ -324,7 +324,22 @@ def make_plan(
                 raise _Adjust(f"no bound can be proved through `{blocker}`", blocker) from error
     if settings.dynamics is None and flow_of(dynamics).carries_gaussian:
         dynamics = auto_dynamics.settled(geometry, bound, estimator, settings)
+    plan = assembled(posterior, geometry, settings, built, estimator, dynamics, bound)
+    return dataclasses.replace(plan, blocker=blocker, unproved=unproved)
 
+
+def assembled(
+    posterior: Posterior,
+    geometry: Geometry,
+    settings: Settings,
+    built: build.Built,
+    estimator: Subsample | Estimator | None,
+    dynamics: Dynamics,
+    bound: RateBound,
+) -> Plan:
+    """The plan that thins with these parts."""
+    size, dtype = posterior.layout.size, posterior.layout.dtype
+    preconditioner = geometry.preconditioner.rounded(dtype)
     unit = _time_unit(geometry, settings, dynamics, dtype)
     scale = auto_dynamics.time_scale(dynamics, size, dtype)
     rate, period = auto_dynamics.refreshment(settings, dynamics, size, unit)
@@ -345,7 +360,7 @@ def make_plan(
         # A kept path must have the posterior's own law.
         umbrella = None if settings.keep_path else geometry.umbrella
         sampler = sampler.replace(spikes=Spikes.about(masses, preconditioner, umbrella))
-    found = estimator, blocker, unproved, scale, unit, built.kinked
+    found = estimator, None, False, scale, unit, built.kinked
     return Plan(posterior, geometry, sampler, built.table, *found)
 
 

@@ -19,10 +19,10 @@ from pdjax.geometry.sparse import with_spikes
 from pdjax.mcmc.adjusted import tall
 from pdjax.mcmc.adjusted.tuning import tuned
 from pdjax.mcmc.auto_dynamics import QUARTER_TURN, usual_refresh
-from pdjax.mcmc.chains import ALONE, Chains
+from pdjax.mcmc.chains import Chains
 from pdjax.mcmc.family import bouncy_particle
 from pdjax.mcmc.flows import flow_of
-from pdjax.mcmc.group import foresee_noise
+from pdjax.mcmc.foresight import foresee
 from pdjax.mcmc.options import Settings
 from pdjax.mcmc.pilot import PILOT, Pilot, Unproved, last_positions, refitted
 from pdjax.mcmc.plan import (
@@ -38,7 +38,6 @@ from pdjax.mcmc.plan import (
 from pdjax.mcmc.rate_bounds.ball import BallBound, EllipseBound, LineBound
 from pdjax.mcmc.run import cost
 from pdjax.subsampling.envelope import Envelope, ladder
-from pdjax.subsampling.row_pass import foresee_bounds
 from pdjax.targets.posterior import Posterior
 
 # None of these bears on exactness: adaptation ends before the first kept draw.
@@ -66,16 +65,6 @@ def _first_geometry(posterior: Posterior, found: Geometry, settings: Settings) -
         # One scale for all the axes changes only the unit of time.
         scale = np.full(len(spread), np.linalg.norm(scale, 2) if scale.ndim == 2 else spread.max())
     return found.moved(settings.centre, scale)
-
-
-def _foresee(posterior: Posterior, settings: Settings, chains: int) -> None:
-    """Have the programs of the usual route compiled, if the rows are sure to be proved."""
-    usual = settings.estimator == "auto" and settings.bound in ("auto", "certified")
-    dense = settings.whiten in ("auto", "dense") and posterior.layout.size <= adaptation.MANY
-    if usual and dense and settings.dynamics is None and posterior.row_count >= tall.TALL:
-        foresee_bounds(posterior, ladder(posterior.layout.size), thorough=True)
-        if chains <= ALONE:
-            foresee_noise(posterior)
 
 
 def _misfit(plan: Plan) -> Envelope | None:
@@ -228,7 +217,7 @@ class WarmUp(Pilot):
                 return tuned(self, plan, self._starts(plan, starts))
             self.parts = lambda: None
         chains = starts if isinstance(starts, int) else len(starts)
-        meanwhile = functools.partial(_foresee, posterior, settings, chains)
+        meanwhile = functools.partial(foresee, posterior, settings, chains)
         geometry, plan = on_geometry(
             posterior, self._first_plan, walls=settings.may_adjust, once=once, meanwhile=meanwhile
         )

@@ -17,6 +17,7 @@ from pdjax.core import lanes, randomness
 from pdjax.core.randomness import Stream
 from pdjax.core.status import Status, flag
 from pdjax.pdmp.clock import Bound, first_arrival
+from pdjax.tracing.compiling import apart
 
 _PATIENCE = 64  # steps of the other lanes, for which one that needs the outer rules may wait
 
@@ -117,13 +118,24 @@ class Ran(NamedTuple):
     counts: Any = None
 
 
-def draw_noise(stream: Stream, dtype: Any, pairs: int = 0) -> Noise:
-    """The noise of a stream's next step, with `pairs` pairs of words for `data`."""
+def _as_noise(words: jax.Array, dtype: Any) -> Noise:
     own = jnp.dtype(dtype).itemsize // 4
-    words = stream.words(1 + own + pairs)
     bits = words[1] if own == 1 else jax.lax.bitcast_convert_type(words[1:3], jnp.uint64)
     numbers = randomness.as_exponential(bits[0], dtype), randomness.as_uniform(bits[1], dtype)
-    return Noise(words[0], *numbers, words[1 + own :] if pairs else None)
+    return Noise(words[0], *numbers, words[1 + own :] if len(words) > 1 + own else None)
+
+
+def draw_noise(stream: Stream, dtype: Any, pairs: int = 0) -> Noise:
+    """The noise of a stream's next step, with `pairs` pairs of words for `data`."""
+    return _as_noise(stream.words(1 + jnp.dtype(dtype).itemsize // 4 + pairs), dtype)
+
+
+def noise_ahead(steps: int, dtype: Any, pairs: int, streams: Stream) -> Noise:
+    """`draw_noise` for the next `steps` of each lane's stream, with leading axes (lane, step)."""
+    count = 1 + jnp.dtype(dtype).itemsize // 4 + pairs
+    halves = apart(lambda streams: streams.words_ahead(steps, count), streams)
+    words = jnp.stack(halves, axis=-1).swapaxes(1, 2)
+    return jax.vmap(jax.vmap(lambda words: _as_noise(words, dtype)))(words)
 
 
 def start(

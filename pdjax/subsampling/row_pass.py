@@ -180,14 +180,17 @@ def _cares(rows: Rows, thorough: bool) -> tuple[str, str]:
     return ("thorough", "thorough") if thorough else ("plain", "plain")
 
 
-def foresee_bounds(posterior: Posterior, radii: np.ndarray, thorough: bool) -> None:
-    """Have `bound_rows` and `bound_prior` compiled, for a dense preconditioner and like `radii`."""
+def foresee_bounds(posterior: Posterior, radii: np.ndarray, thorough: bool) -> bool:
+    """Have `bound_rows` and `bound_prior` compiled, for a dense preconditioner and like `radii`.
+
+    It says whether both could be traced.
+    """
     dense = Preconditioner(posterior.layout.start, np.eye(posterior.layout.size))
     question, rows = Question.of(posterior, dense, radii, 1), posterior.rows
     assert rows is not None
     first = question._replace(care=_cares(rows, thorough)[0])
-    first.program.ahead(rows.stand_in(), *first.arguments)
-    question.program.ahead(None, *question.arguments)
+    of_rows = first.program.ahead(rows.stand_in(), *first.arguments)
+    return of_rows and question.program.ahead(None, *question.arguments)
 
 
 def bound_rows(

@@ -4,6 +4,7 @@ A few rare coefficients often carry most of the bound. In the Euclidean norm the
 every coordinate of the position and the velocity, although they depend on one or two.
 """
 
+import functools
 import math
 from typing import Any
 
@@ -15,13 +16,14 @@ from pdjax.subsampling.envelope import Envelope
 from pdjax.subsampling.gradient import Gradient
 from pdjax.subsampling.row_pass import bound_rows
 from pdjax.targets.posterior import Posterior
+from pdjax.tracing.compiling import quick_jit
 
 _ROWS = 1024
 _EXPENSIVE = 8.0  # proposals in a unit of time, below which another pass is not worth its cost
 _GAIN = 1.4
 
 
-@jax.jit
+@functools.partial(quick_jit, calls=1)
 def _slopes(gradient: Gradient, rows: Any) -> jax.Array:
     row, preconditioner = gradient.potential.row, gradient.preconditioner
     assert row is not None

@@ -81,13 +81,13 @@ def sum_in_parts(each: jax.Array) -> jax.Array:
     return jnp.stack([large, (each - whole * unit).sum()])
 
 
-@functools.partial(quick_jit, level=2)
+@quick_jit
 def part_value_and_gradient(chunk: Chunk | None, potential: Potential, free: Any) -> Any:
     """One chunk's potential and its gradient, or the prior's for None."""
     return jax.value_and_grad(potential.part)(free, chunk)
 
 
-@functools.partial(quick_jit, level=2)
+@quick_jit
 def _values(chunk: Chunk | None, potential: Potential, points: jax.Array) -> jax.Array:
     """Terms that add up to the potential, shape (points, terms), for the host to sum."""
     return jax.vmap(potential.terms, (0, None))(points, chunk)

@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from pdjax.core import devices, pulse
@@ -23,6 +24,7 @@ _LARGEST_FUSED = 2**20  # floating-point operations in one pass over the program
 # Optimising an operation takes as long as it saves on so many numbers, whatever the model.
 _REPAID = 2**20
 _SCATTER = 2**7  # numbers, which take longer than one turn of a loop that scatters
+_SPLIT = 2**8  # operations, from which several cores share the compiling
 # XLA cannot emit these inside a single CPU kernel.
 _NEEDS_RUNTIME = ("custom_call", "scatter", "sort", "fft", "top_k", "convolution", "rng_bit")
 
@@ -48,16 +50,43 @@ def _older_emitters() -> dict[str, Any]:
 
 def _options(work: Work, level: int, calls: int) -> dict[str, Any]:
     level = level if calls * work.in_all > _REPAID * work.operations else 0
+    large = level > 0 and work.operations > _SPLIT
     options = {
         "xla_backend_optimization_level": level,
         # Each part costs a set-up of its own, so more than the cores can take are a loss.
-        "xla_cpu_parallel_codegen_split_count": devices.cores() if level else 1,
+        "xla_cpu_parallel_codegen_split_count": devices.cores() if large else 1,
     }
-    if level:  # XLA's YNN fusions make a pass over the rows up to three times slower.
+    if level > 1:  # XLA's YNN fusions make a pass over the rows up to three times slower.
         options |= _offered("xla_cpu_experimental_ynn_fusion_type", "")
-    if level == 3:  # for a program that runs for seconds: slower to compile, and up to twice as fast
+    if (
+        level == 3
+    ):  # for a program that runs for seconds: slower to compile, and up to twice as fast
         return options | _offered("xla_cpu_prefer_vector_width", 512)
     return options | ({} if level and _SCATTER * work.scattered > work.once else _older_emitters())
+
+
+def can_work_ahead() -> bool:
+    """Whether a core is spare, and arguments will lie where their stand-ins do."""
+    return len(devices.in_use()) == 1 and not devices.on_accelerator() and devices.cores() > 1
+
+
+def _ahead(lower: Callable[[], Callable[[], Any]]) -> bool:
+    """Call `lower`, and in another thread what it returns. A later call meets any error again."""
+    if not can_work_ahead():
+        return False
+    pulse.beat()
+    wide, place = jax.config.read("jax_enable_x64"), devices.in_use()
+
+    def run(finish: Callable[[], Any]) -> None:
+        # JAX keeps a program under its settings, which are set for each thread.
+        with jax.enable_x64(wide), devices.using(place):
+            finish()
+
+    # Tracing stays here, since a user's rules for derivatives are not safe in two threads.
+    with contextlib.suppress(Exception):
+        _compilers.submit(run, lower())
+        return True
+    return False
 
 
 class QuickJit:
@@ -94,6 +123,10 @@ class QuickJit:
         """As for `jit`. A later call does not trace again."""
         return self._plain.trace(*args)
 
+    def zeros(self, *args: Any) -> Any:
+        """NumPy arrays that stand in for what a call would give."""
+        return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), self.trace(*args).out_info)
+
     def _jitted(self, args: tuple[Any, ...]) -> Any:
         if is_tracing() or devices.on_accelerator():  # only an outermost program takes options
             return self._plain
@@ -110,25 +143,14 @@ class QuickJit:
     def __call__(self, *args: Any) -> Any:
         return self._jitted(args)(*args)
 
-    def ahead(self, *args: Any) -> None:
+    def ahead(self, *args: Any) -> bool:
         """Trace for a later call with arguments like these, and compile in another thread.
 
         XLA needs no Python, so this thread can trace the next program meanwhile. Nothing is run.
-        The later call waits for the program, or compiles it if its turn has not come.
+        The later call waits for the program, or compiles it if its turn has not come. This says
+        whether it was begun.
         """
-        wide, place = jax.config.read("jax_enable_x64"), devices.in_use()
-        if len(place) > 1 or devices.on_accelerator() or devices.cores() == 1:
-            return  # The arguments would lie elsewhere, or no core is spare.
-        pulse.beat()
-
-        def compile_it(lowered: Any) -> None:
-            # JAX keeps the program under its settings, which are set for each thread.
-            with jax.enable_x64(wide), devices.using(place):
-                lowered.compile()
-
-        # Tracing stays here, since a user's rules for derivatives are not safe in two threads.
-        with contextlib.suppress(Exception):  # The later call meets any error again.
-            _compilers.submit(compile_it, self._jitted(args).lower(*args))
+        return _ahead(lambda: self._jitted(args).lower(*args).compile)
 
 
 quick_jit = QuickJit  # as a decorator
@@ -150,7 +172,11 @@ def _compile(lowered: Any, serial: bool = False) -> Any:
     # XLA's YNN fusions cannot go inside one kernel, and in a loop jaxlib 0.12.1's leak memory.
     options = _offered("xla_cpu_experimental_ynn_fusion_type", "")
     if serial:  # XLA would share a large operation among threads, which one kernel cannot call on
-        options = options | {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+        options = options | {
+            "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+            "xla_cpu_parallel_codegen_split_count": 1,
+            "xla_cpu_prefer_vector_width": 512,
+        }
     return lowered.compile(options | ({} if ".scatter" in lowered.as_text() else _older_emitters()))
 
 
@@ -160,7 +186,7 @@ def _first_entry(leaf: jax.Array) -> jax.Array:
 
 
 def _as_one_kernel(function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
-    """The program as one kernel, or None if it cannot be."""
+    """The program lowered as one kernel, or None if it cannot be."""
 
     # On CPU, XLA schedules each operation of a loop's body by itself, which costs several times
     # the arithmetic of a small model. This is the mark that XLA itself gives to tiny loops.
@@ -174,34 +200,36 @@ def _as_one_kernel(function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
 
     lowered = jax.jit(marked).lower(*args)
     code = lowered.as_text()
-    if any(f".{name}" in code for name in _NEEDS_RUNTIME):
-        return None
-    # The mark is only a hint, and the plain program is just as right.
-    with contextlib.suppress(jax.errors.JaxRuntimeError):
-        program = _compile(lowered, serial=True)
-        return lambda *args: program(*args)[0]
-    return None
+    return None if any(f".{name}" in code for name in _NEEDS_RUNTIME) else lowered
 
 
 def _build(function: Callable[..., Any], args: tuple[Any, ...], fuse: bool | None) -> Any:
-    jitted = jax.jit(function)
+    """Trace and lower a loop. What is returned compiles it, once, in whichever thread is first."""
+    traced, kernel, lock = (jitted := jax.jit(function)).trace(*args), None, threading.Lock()
     allowed = fuse is not False and not devices.on_accelerator()
-    if allowed and all(jnp.size(leaf) for leaf in jax.tree.leaves(args)):
-        small = fuse or work_of(jitted.trace(*args).jaxpr).once < _LARGEST_FUSED
-        if small and (program := _as_one_kernel(jitted, args)):
-            return program
-    return _compile(jitted.lower(*args))
+    allowed &= all(jnp.size(leaf) for leaf in jax.tree.leaves(args))
+    if allowed and (fuse or work_of(traced.jaxpr).once < _LARGEST_FUSED):
+        kernel = _as_one_kernel(jitted, args)
+    # The steps hold the first arguments, so they are dropped once they have given the program.
+    left: list[Any] = [traced, kernel]
+
+    def finish(traced: Any, kernel: Any) -> Any:
+        # The mark is only a hint, and the plain program is just as right.
+        if kernel is not None:
+            with contextlib.suppress(jax.errors.JaxRuntimeError):
+                program = _compile(kernel, serial=True)
+                return lambda *args: program(*args)[0]
+        return _compile(traced.lower())
+
+    def program() -> Any:
+        with lock:
+            left[:] = [finish(*left)] if len(left) > 1 else left
+            return left[0]
+
+    return program
 
 
-def compiled(
-    function: Callable[..., Any], static: tuple[Any, ...], *args: Any, fuse: bool | None = None
-) -> Any:
-    """`function(*static, *args)` compiled for arguments like `args`. Safe from several threads.
-
-    The most recently used programs are kept, so memory stays flat over any number of models.
-    A small program is made one kernel. `fuse` overrules that: False for a loop that seldom runs,
-    and True for one whose large part seldom runs.
-    """
+def _kept(function: Callable[..., Any], static: Any, args: Any, fuse: bool | None) -> Any:
     leaves, structure = jax.tree.flatten(args)
     shapes = tuple(jax.typeof(leaf) for leaf in leaves)
     settings = jax.config.read("jax_enable_x64"), devices.local()[0]
@@ -213,3 +241,20 @@ def compiled(
                 _programs.popitem(last=False)
         _programs.move_to_end(signature)
         return _programs[signature]
+
+
+def compiled(
+    function: Callable[..., Any], static: tuple[Any, ...], *args: Any, fuse: bool | None = None
+) -> Any:
+    """`function(*static, *args)` compiled for arguments like `args`. Safe from several threads.
+
+    The most recently used programs are kept, so memory stays flat over any number of models.
+    A small program is made one kernel. `fuse` overrules that: False for a loop that seldom runs,
+    and True for one whose large part seldom runs.
+    """
+    return _kept(function, static, args, fuse)()
+
+
+def compile_ahead(function: Callable[..., Any], static: tuple[Any, ...], *args: Any) -> None:
+    """`QuickJit.ahead`, for a later call of `compiled`."""
+    _ahead(lambda: _kept(function, static, args, None))

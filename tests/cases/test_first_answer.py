@@ -35,5 +35,7 @@ def test_a_tall_fit_compiles_few_programs_and_imports_little(call):
     counts = collections.Counter(name for name in names if "lambda" not in name)
     # One for the rows and one for the prior. A third would be a wrong guess at what lies ahead.
     assert counts["jit(_prove)"] == counts["jit(chunk_expansion)"] == 2
-    assert max(counts.values()) == 2 and counts["jit(_noise)"] <= 1 and len(names) <= 18
+    assert max(counts.values()) == 2 and len(names) <= 18
+    for name in "noise_ahead", "_start", "marked":  # the last is the loop
+        assert counts[f"jit({name})"] == (call == "sample")
     assert not {"optax", "scipy.optimize", "scipy.sparse", "scipy.special"} & set(modules)

@@ -130,3 +130,12 @@ def test_a_full_skeleton_loses_nothing():
 
     assert gaps(3) == gaps(200)
     assert sum(gaps(3)) == pytest.approx(40)
+
+
+def test_noise_drawn_ahead_is_that_of_each_step_even_as_the_count_wraps(precision):
+    streams = thinning.Stream(np.uint32([[1, 2], [2**32 - 1, 9]]), np.uint32([0, 2**32 - 2]))
+    ahead = jax.jit(thinning.noise_ahead, static_argnums=(0, 1, 2))(4, precision, 2, streams)
+    for step in 0, 3:
+        each = jax.vmap(lambda one, k=step: thinning.draw_noise(one.ahead(k), precision, 2))
+        for found, wanted in zip(ahead, jax.jit(each)(streams), strict=True):
+            np.testing.assert_array_equal(found[:, step], wanted)
