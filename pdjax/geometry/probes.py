@@ -131,15 +131,27 @@ def _refuse_flat(
             raise improper(posterior, lines[np.argmax(flat)])
 
 
+def _slow_decay(near: np.ndarray, far: np.ndarray) -> bool:
+    """From the rises at `_REACH`, and at three times as far."""
+    return bool(np.any((near > 1) & (far < np.minimum(2.7 * near, _NEGLIGIBLE / 2))))
+
+
+def _as_gaussian(rises: np.ndarray) -> bool:
+    return bool(np.all((rises > _RISE / 1.3) & (rises < _RISE * 1.3)))
+
+
 def proved_gaussian(radii: np.ndarray, coefficients: np.ndarray) -> bool:
     """Whether `probe` must find a Gaussian, if ‖∇U(z) − z‖ ≤ c₀ + c₁‖z‖ + c₂‖z‖² on some balls."""
     powers = np.arange(1, 4)
 
-    def error(reach: float) -> float:
-        """The most by which a rise can differ from a Gaussian's."""
-        return np.min(coefficients[radii >= reach] @ (reach**powers / powers), initial=np.inf)
+    def rises(reach: float) -> np.ndarray:
+        """The least and the greatest, from the error's integral through each ball in turn."""
+        spans = np.diff(np.minimum(np.append(0, radii), reach)[:, None] ** powers / powers, axis=0)
+        error = coefficients[spans > 0] @ spans[spans > 0] if reach <= radii[-1] else np.inf
+        return reach**2 / 2 + np.array([-error, error])
 
-    return bool(error(_REACH) < _RISE / 5 and 9 * _RISE - error(3 * _REACH) > _NEGLIGIBLE / 2)
+    near, far = rises(_REACH), rises(3 * _REACH)
+    return _as_gaussian(near) and bool(np.isfinite(far).all()) and not _slow_decay(near, far[0])
 
 
 def probe(posterior: Posterior, preconditioner: Preconditioner) -> Probes:
@@ -154,9 +166,8 @@ def probe(posterior: Posterior, preconditioner: Preconditioner) -> Probes:
     slanted = slanted / np.linalg.norm(slanted, axis=1, keepdims=True) @ axes
     rises = _rises(posterior, centre, np.concatenate([3 * steps, steps, slanted]))
     far, rises = np.split(rises, [len(steps)])
-    near = rises[: len(steps)]
-    slow_decay = bool(np.any((near > 1) & (far < np.minimum(2.7 * near, _NEGLIGIBLE / 2))))
-    if np.all((rises > _RISE / 1.3) & (rises < _RISE * 1.3)) and not slow_decay:
+    slow_decay = _slow_decay(rises[: len(steps)], far)
+    if _as_gaussian(rises) and not slow_decay:
         return Probes(preconditioner, True, None, True, False)
     if posterior.layout.dtype == np.float32 and not isinstance(posterior, FinePosterior):
         # One far outlier makes values so large that they round by more than the bulk's whole rise.

@@ -107,6 +107,22 @@ def test_small_data_of_nearly_the_same_size_compile_nothing(call, options):
     assert_right(result, data)
 
 
+@pytest.mark.parametrize(
+    ("radii", "squares", "proved"),
+    [
+        ([4, 10], [0.1, 0.1], True),
+        ([4, 10, 40], [0.1, 0.1, np.inf], True),
+        ([4, 10], [0.12, 0.0], False),  # a rise of 4.5 − 1.08
+        ([4, 10], [0.1, 0.12], False),  # one of 40.5 − 28.7, after 5.4
+        ([4, 8], [0, 0], False),
+        ([4, 10], [0, np.inf], False),
+        ([4, 10], [0, np.nan], False),
+    ],
+)
+def test_bounds_stand_for_the_probes_only_if_they_imply_them(radii, squares, proved):
+    assert mode.proved_gaussian(np.array(radii), np.pad([squares], ((2, 0), (0, 0))).T) == proved
+
+
 def test_sorted_rows():
     data = table()
     order = np.lexsort((data["x"], data["y"]))
