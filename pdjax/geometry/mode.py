@@ -165,18 +165,19 @@ def on_geometry(
     """
     plain = posterior.layout.walls is None and posterior.layout.size <= DENSE_LIMIT
     if plain:
-        once(_foresee, posterior, meanwhile)
+        once(foresee_mode, posterior)
+        once(meanwhile)
     near = once(tall_mode, posterior) if plain else None
     made = near and once(_if_gaussian, posterior, near, make)
     return (made or once(make, once(laplace, posterior, walls)))[0]
 
 
-def _foresee(posterior: Posterior, meanwhile: Callable[[], None]) -> None:
+def foresee_mode(posterior: Posterior) -> None:
+    """Have the gradient and the Hessian compiled."""
     layout, pilot = posterior.layout, pilot_of(posterior)[0]
     plain = Preconditioner(layout.start, np.eye(layout.size)).rounded(layout.dtype)
     pilot.ahead(part_value_and_gradient, plain.centre, rows=pilot.long_chunks)
     posterior.ahead(chunk_expansion.over(posterior.chunks), plain)
-    meanwhile()
 
 
 def _if_gaussian(posterior: Posterior, near: Preconditioner, make: Callable[..., Any]) -> Any:

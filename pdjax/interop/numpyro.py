@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from pdjax.bounds import mend
+from pdjax.geometry.mode import foresee_mode
 from pdjax.interop.program import reads_an_array
 from pdjax.interop.splitting import split
 from pdjax.targets.about import About
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from pdjax.interop.numpyro_sites import Sites
 
 _LARGEST_SITE = 10_000  # numbers in one draw of a deterministic site
+_FEW = 16  # parameters, up to which a sampler is likely to want the Hessian
 _TALL = 1000  # rows, from which a full gradient is worth a warning
 # Off zero, where symmetric models have a saddle; then ever further afield.
 _START_RADII = [0.1, 0.0, *[1.0, 2.0, 5.0, 10.0] * 10]
@@ -186,6 +188,8 @@ class NumPyroTarget(Described):
             return "no position with a finite density was found at which to check its rows"
         # Traced as `sample` will trace it, so that the same code is checked, and compiled once.
         posterior = prepare(Described(model, points[0][0]))
+        if posterior.layout.size <= _FEW:  # The Hessian is traced while the gradient compiles.
+            foresee_mode(posterior)
         tolerance = math.sqrt(np.finfo(self._sites.dtype).eps)
         for free, reference in points:
             found = posterior.value_and_gradient(posterior.layout.flatten(free))
