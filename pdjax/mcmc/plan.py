@@ -112,8 +112,10 @@ class Plan:
 
     @property
     def thins_correction(self) -> bool:
-        """Whether it moves on a surrogate, and corrects that from a few rows."""
-        return isinstance(self.sampler, Corrected) and self.sampler.gradient.thinned is not None
+        """Whether it moves on a surrogate alone, and corrects that from a few rows."""
+        if not isinstance(self.sampler, Corrected):
+            return False
+        return self.sampler.gradient.thinned is not None and self.sampler.gradient.guiding is None
 
     def tuned(self, **numbers: Any) -> "Plan":
         """With new values for the sampler's numbers, such as `spacing`."""

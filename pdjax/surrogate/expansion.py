@@ -13,7 +13,7 @@ from pdjax.surrogate.chart import Chart
 from pdjax.surrogate.fit import Fit
 from pdjax.surrogate.likelihood import Likelihood, prefix_with_moves
 from pdjax.surrogate.matrices import Mover
-from pdjax.surrogate.surrogate import Surrogate, surrogate
+from pdjax.surrogate.surrogate import Surrogate, surrogate, worst_rows
 from pdjax.surrogate.thinned import Expanded, Thinned
 from pdjax.targets.posterior import Posterior, Potential
 from pdjax.tracing.hoist import Hoisted
@@ -26,6 +26,7 @@ class Expansion(Part):
 
     Attributes:
         guide: the surrogate, or None if it fits too poorly, so that gradients read every row.
+        unfitted: the rows that the guide leaves to their own gradients, if there are a few.
         thinned: the correction from a few rows, or None if a pass is cheaper or none is proved.
         costs: roughly the nanoseconds of a gradient and of a correction.
     """
@@ -36,6 +37,7 @@ class Expansion(Part):
     loss: Hoisted
     rows: Expanded
     guide: Surrogate | None
+    unfitted: Expanded | None
     thinned: Thinned | None
     costs: Any
 
@@ -44,6 +46,11 @@ class Expansion(Part):
         """How many rows a pass reads."""
         return len(self.rows.value)
 
+    @property
+    def guiding(self) -> Expanded | None:
+        """The rows that every gradient reads."""
+        return self.rows if self.guide is None else self.unfitted
+
     def estimate(self, position: jax.Array, drawn: None) -> jax.Array:
         """The gradient that guides a move. It need not be U's."""
 
@@ -51,11 +58,14 @@ class Expansion(Part):
             free, volume = self.preconditioner.placed(whitened)
             return self.potential.prior(free) - volume.sum(), self.mover(free)
 
-        def total(move: jax.Array) -> jax.Array:
-            return self.rows.rises(self.loss, matrices.times(self.rows.design, move)).sum()
+        def total(move: jax.Array, rows: Expanded) -> jax.Array:
+            return rows.rises(self.loss, matrices.times(rows.design, move)).sum()
 
         (value, move), pull = jax.vjp(parts, position)
-        return pull((jnp.ones_like(value), (self.guide or jax.grad(total))(move)))[0]
+        slope = 0 if self.guide is None else self.guide(move)
+        if self.guiding is not None:
+            slope += jax.grad(total)(move, self.guiding)
+        return pull((jnp.ones_like(value), slope))[0]
 
 
 def _cost(tree: Any) -> float:
@@ -75,9 +85,14 @@ def expansion(posterior: Posterior, rows: Likelihood, fit: Fit, thin: bool = Fal
     every = Expanded(design, rows.data, predictors, rows.values(predictors))
     whole = len(predictors) * cells.row_cost(predictors.shape[1] * design.width)
     found, misfit = surrogate(rows, predictors, moves)
-    guide, few, step, cost = None, None, 3 * whole, whole
+    guide, unfitted, few, step, cost, left = None, None, None, 3 * whole, whole, None
+    # Tiny groups can spoil a fit that suits all the others.
+    if not misfit < _MISFIT and (left := worst_rows(rows, predictors, moves)).any():
+        found, misfit = surrogate(rows.take(~left), predictors[~left], moves)
     if misfit < _MISFIT:
         guide, step = found, 2000 + _cost((fit.chart, mover.pick, mover.root, found))
+        if left is not None:
+            unfitted, step = every.take(left), step + 3 * whole * left.mean()
     if thin or guide is not None:
         thinning = cells.thinned(rows, every, moves, np.inf if thin else whole / 2)
         few, cost = thinning or (few, cost)
@@ -85,4 +100,4 @@ def expansion(posterior: Posterior, rows: Likelihood, fit: Fit, thin: bool = Fal
         every = every._replace(design=matrices.ByColumn.of(design))
     costs = np.array([step, step + cost], at.dtype)
     potential = posterior.potential._replace(row=None)
-    return Expansion(potential, fit.chart, mover, rows.loss, every, guide, few, costs)
+    return Expansion(potential, fit.chart, mover, rows.loss, every, guide, unfitted, few, costs)

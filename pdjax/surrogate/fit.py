@@ -3,6 +3,10 @@
 In a chart's coordinates the effects' widths do not depend on the hyperparameters. So the mode
 there is that of Laplace's approximation to their marginal. The chart and its mode are found in
 turn. None of this bears on exactness.
+
+With many effects or several predictors, the rows are averaged over the effects' conditional law, as
+in a variational fit. The skews of 10⁵ groups put an intercept's mean many sds from its mode, and
+at the mode a factor that the rows multiply into the effects may be huge.
 """
 
 import functools
@@ -42,6 +46,14 @@ def _product(
     return through_rows + np.nan_to_num((ahead - behind) / (2 * share), posinf=0, neginf=0)
 
 
+def _blurred(rows: Likelihood, move: np.ndarray, prefix: np.ndarray) -> tuple[float, np.ndarray]:
+    """The rows' mean potential and gradient at φ ± a typical move of the effects."""
+    if not move.any():
+        return rows.value_and_gradient(prefix)
+    (one, slope), (other, mirror) = (rows.value_and_gradient(prefix + s * move) for s in (1, -1))
+    return (one + other) / 2, (slope + mirror) / 2
+
+
 def _quadratic(about: Point, hessian: Any, prefix: np.ndarray) -> tuple[float, np.ndarray]:
     """The rows' potential and its gradient in φ, to second order."""
     bent = hessian @ (move := prefix - about.position)
@@ -61,35 +73,20 @@ def _objective(
     return prior + value + leash * offset @ offset / 2, chart.pull(slope)
 
 
-def _descended(guess: Objective, objective: Objective, first: Point, dtype: Any) -> Point:
+def _descended(
+    guess: Objective, objective: Objective, first: Point, dtype: Any, count: int
+) -> Point:
     """A low point of an objective. Its `guess` reads no row, and serves if it proves right."""
     # Far from the bulk, the next round's chart is worth more than this one's last digits.
-    enough = max(first.gradient @ first.gradient / 2e3, 0.05)
+    enough = max((fall := first.gradient @ first.gradient / 2) / 1e3, 0.05)
+    if fall > count / 4:  # so far out, a quadratic could lead anywhere along a ridge
+        return lbfgs(objective, first, dtype, _STEPS, enough)
     hoped = lbfgs(guess, first, dtype, _STEPS, enough)
     found = Point(hoped.position, *objective(hoped.position))
     if found.finite and abs(found.value - hoped.value) < 0.15 * (first.value - found.value) + 0.01:
         return found
     start = found if found.finite and found.value < first.value else first
     return lbfgs(objective, start, dtype, _STEPS, enough)
-
-
-def _moved(chart: Chart, whitened: np.ndarray) -> Chart:
-    return chart.replace(inner=chart.inner._replace(centre=chart.inner.to_free(whitened)))
-
-
-def _drift(objective: Objective, middle: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    """The step from the mode to the mean, where some typical points clearly show one.
-
-    The skews of 10⁵ small groups add up, and put an intercept's mean many sds from its mode.
-    """
-
-    def about(point: np.ndarray) -> tuple[float, np.ndarray]:
-        values, slopes = zip(*(objective(point + z) for z in (*noise, *-noise)), strict=True)
-        return np.mean(values), np.reshape(slopes, (2, *noise.shape)).mean(axis=0)
-
-    value, pulls = about(middle)
-    step = np.where(abs(pulls.mean(axis=0)) > 0.3 + 2 * pulls.std(axis=0), -pulls.mean(axis=0), 0)
-    return step * (step.any() and about(middle + step)[0] < value)
 
 
 def _scales(centring: Centring) -> Any:
@@ -132,8 +129,11 @@ def fit(posterior: Posterior, rows: Likelihood, start: np.ndarray) -> Fit | None
         if roles is None:
             roles = probing.roles(plain, rows.used)
             linear = roles.levels[0]
-        prefix = plain.height(zero)[1]
-        about = Point(prefix, *rows.value_and_gradient(prefix))
+        prefix, move = plain.height(zero)[1], plain.pushed(signs(1, size) * linear * spread)[0]
+        for share in (1, 0) if number and (size > frame.DENSE or reach.shape[1] > 1) else (0,):
+            potential = functools.partial(_blurred, rows, share * move)
+            if (about := Point(prefix, *potential(prefix))).finite:
+                break
         hessian = design.gram(rows.curvatures(rows.predictors(prefix), reach), rows.size)
         if not (about.finite and np.isfinite(hessian.data).all()):
             return None
@@ -149,7 +149,7 @@ def fit(posterior: Posterior, rows: Likelihood, start: np.ndarray) -> Fit | None
             chart = frame.whitened(centring, product, spread)
         except np.linalg.LinAlgError:
             return None
-        kinds = functools.partial(_quadratic, about, hessian), rows.value_and_gradient
+        kinds = functools.partial(_quadratic, about, hessian), potential
         guess, objective = (functools.partial(_objective, local, chart, 0, one) for one in kinds)
         first = Point(zero, *guess(zero))
         if not first.finite:
@@ -157,8 +157,8 @@ def fit(posterior: Posterior, rows: Likelihood, start: np.ndarray) -> Fit | None
         # A centring holds only near the effects' conditional mode, so till then scales are held.
         leash = min(gain, first.gradient @ first.gradient / 2) * _scales(centring)
         leashed = [functools.partial(_objective, local, chart, leash, one) for one in kinds]
-        best = _descended(leashed[0], leashed[1], first, dtype)
-        chart = _moved(chart, best.position)
+        best = _descended(leashed[0], leashed[1], first, dtype, len(rows.offset))
+        chart = chart.replace(inner=chart.inner._replace(centre=chart.inner.to_free(best.position)))
         free = chart.to_free(zero)
         gain = first.value - best.value
         settled = gain < (1 + 1e-4 * size) * (1 if number < _ROUNDS - 1 else 10)
@@ -169,7 +169,5 @@ def fit(posterior: Posterior, rows: Likelihood, start: np.ndarray) -> Fit | None
         reach = REACH * design.deviations(plain.pushed(chart.tangents(noise[:BATCH])))
     if not settled or _has_flat_line(objective, chart, best, start):
         return None
-    if chart.spread is not None:
-        chart = _moved(chart, _drift(objective, best.position, noise[:4]))
-    free, steps = chart.to_free(zero).astype(dtype), chart.tangents(noise).astype(dtype)
+    free, steps = free.astype(dtype), chart.tangents(noise).astype(dtype)
     return Fit(chart.rounded(dtype), free, steps) if np.isfinite(steps).all() else None

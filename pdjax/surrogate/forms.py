@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from pdjax.tracing.graph import Node, is_float
+from pdjax.tracing.lookups import LOOK_UPS
 
 _LARGEST_PIECE = 2**24  # float32 counts no further
 _SMALL = 2**12  # entries of a product of pieces, beyond which one of them must be
@@ -22,7 +23,6 @@ _FEW = 9  # as short as this, like the scales or the root of a covariance
 _MOST_TERMS = 2**14  # in the form of one array of one row
 
 _RESHAPES = {"broadcast_in_dim", "reshape", "squeeze", "transpose"}
-LOOK_UPS = {"gather", "dynamic_slice"}
 _MOVES = {
     *(*_RESHAPES, *LOOK_UPS, "slice", "rev", "pad", "concatenate", "stack", "tile"),
     *("select_n", "dynamic_update_slice"),

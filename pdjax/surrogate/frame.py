@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pdjax.geometry.descent import inverse_root
+from pdjax.geometry.mode import DENSE_LIMIT
 from pdjax.geometry.preconditioner import Preconditioner
 from pdjax.surrogate.chart import Centring, Chart
 from pdjax.surrogate.probing import BATCH, signs
@@ -61,10 +62,14 @@ def whitened(centring: Centring, product: Product, spread: np.ndarray) -> Chart:
         spread: each coordinate's conditional sd.
     """
     size = len(spread)
-    if size <= DENSE:
+
+    def whole() -> Chart:
         # The second time in the first one's coordinates, where rounding does far less.
         scale = _dense(product, _dense(product, np.diag(spread)))
         return Chart(centring, Preconditioner(np.zeros(size), scale))
+
+    if size <= DENSE:
+        return whole()
 
     def scaled(steps: np.ndarray) -> np.ndarray:
         return product(steps * spread) * spread
@@ -75,5 +80,8 @@ def whitened(centring: Centring, product: Product, spread: np.ndarray) -> Chart:
         coupling += np.sum(centring.pick[: _HUBS // 4], axis=0)
     count = np.clip(np.sum(coupling > _COUPLED), BATCH, _HUBS)
     values, axes = _extremes(scaled, np.argsort(-coupling)[:count], size)
+    # More axes would be needed, as for a random walk.
+    if len(values) == _MOST_AXES and abs(np.log(values[-1])) > 2 * _UNEVEN and size <= DENSE_LIMIT:
+        return whole()
     inner = Preconditioner(np.zeros(size), np.ones(size))
     return Chart(centring, inner, spread, *((axes, values**-0.5) if len(values) else ()))

@@ -57,6 +57,11 @@ class Likelihood:
         """p."""
         return len(self.used)
 
+    def take(self, rows: np.ndarray) -> "Likelihood":
+        """That of some of the rows."""
+        design, data = self.design.take(rows), [column[rows] for column in self.data]
+        return dataclasses.replace(self, design=design, offset=self.offset[rows], data=data)
+
     def map(self, function: Callable[..., Any], *arrays: np.ndarray) -> list[np.ndarray]:
         """The outputs of `function(loss, data, *arrays)` for all the rows, a chunk at a time."""
         count, dtype = len(self.offset), self.offset.dtype

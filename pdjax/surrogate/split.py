@@ -18,6 +18,7 @@ from pdjax.targets.posterior import Posterior
 from pdjax.tracing.compiling import quick_jit
 from pdjax.tracing.graph import Graph, Node, leaf, walk
 from pdjax.tracing.hoist import Hoisted, hoist
+from pdjax.tracing.lookups import LOOK_UPS, LookUpFirst
 
 MOST_PREDICTORS = 16
 _KINKS = {"abs", "max", "min", "sign", "lt", "le", "gt", "ge"}
@@ -32,6 +33,7 @@ class Split:
         infinite: the signs of its infinite constants, and else 0.
         entries: from a row to the columns and values of A, each (K, terms), and the offset.
         loss: ℓ, from η and those leaves of a row that are numbered in `read`.
+        predictors: K.
         grouped: whether a row looks up entries of the prefix.
         kinked: whether ℓ has a kink or a jump in one of a row's linear forms.
     """
@@ -41,8 +43,13 @@ class Split:
     entries: Callable[[Any], tuple[jax.Array, jax.Array, jax.Array]]
     loss: Hoisted
     read: tuple[int, ...]
+    predictors: int
     grouped: bool
     kinked: bool
+
+
+def _as_written(graph: Graph, call: Node) -> None:
+    """No call is given another meaning."""
 
 
 def _evaluated(nodes: list[Node], given: dict[Node, Any]) -> list[Any]:
@@ -104,14 +111,15 @@ def _entries(cut: list[forms.Form], starts: dict[forms.Piece, int]) -> Any:
 _called = quick_jit(Hoisted.__call__, 0)
 
 
-def _row_graph(posterior: Posterior) -> tuple[list[Node], list[Node], set[Node]] | None:
+def _row_graph(
+    posterior: Posterior, graph: Graph
+) -> tuple[list[Node], list[Node], set[Node]] | None:
     """A row's inputs, its operations in order, and the nodes that depend on the row."""
     if posterior.rows is None or posterior.potential.row is None:
         return None
     start, example = posterior.layout.start.astype(posterior.layout.dtype), posterior.rows.take(0)
     closed = jax.make_jaxpr(posterior.potential.row)(start, example)
     free, *columns = (leaf(None, aval, k == 0) for k, aval in enumerate(closed.in_avals))
-    graph = Graph(lambda graph, call: None)
     (output,) = graph.inline(closed, [free, *columns])
     if graph.mutates or not output.varies:
         return None
@@ -124,13 +132,20 @@ def _row_graph(posterior: Posterior) -> tuple[list[Node], list[Node], set[Node]]
 
 def is_plain(posterior: Posterior) -> bool:
     """Whether any split is sure to be neither `grouped` nor `kinked`. It is quick to tell."""
-    *_, of_row = _row_graph(posterior) or [set[Node]()]
-    return not any(x.varies and x.op in forms.LOOK_UPS | _KINKS for x in of_row)
+    *_, of_row = _row_graph(posterior, Graph(_as_written)) or [set[Node]()]
+    return not any(x.varies and x.op in LOOK_UPS | _KINKS for x in of_row)
 
 
 def split(posterior: Posterior) -> Split | None:
     """The parts of a model's row, if it reads the parameters through a few linear predictors."""
-    if posterior.rows is None or (found := _row_graph(posterior)) is None:
+    # A positive effect is far nearer to Gaussian in its log, unless that takes more predictors.
+    found = [_split(posterior, first := LookUpFirst(_as_written))]
+    found += [_split(posterior, Graph(_as_written))] if first.reordered else []
+    return min(filter(None, found), key=lambda parts: parts.predictors, default=None)
+
+
+def _split(posterior: Posterior, graph: Graph) -> Split | None:
+    if posterior.rows is None or (found := _row_graph(posterior, graph)) is None:
         return None
     (free, *columns), nodes, of_row = found
     start, example = posterior.layout.start.astype(posterior.layout.dtype), posterior.rows.take(0)
@@ -190,6 +205,7 @@ def split(posterior: Posterior) -> Split | None:
         lambda row: _entries(forms_of(cut, row), starts),
         hoist(loss, np.zeros(ends[-1], start.dtype), kept),
         read,
-        any(x.op in forms.LOOK_UPS and x.varies and x in of_row for x in _needed(cut, [free])),
+        int(ends[-1]),
+        any(x.op in LOOK_UPS and x.varies and x in of_row for x in _needed(cut, [free])),
         any(x.op in _KINKS and not bent.isdisjoint(x.inputs) for x in nodes),
     )

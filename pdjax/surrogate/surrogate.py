@@ -71,7 +71,7 @@ def _owners(design: Design, curvatures: np.ndarray, size: int) -> Design:
 
 
 def _skews(
-    rows: Likelihood, predictors: np.ndarray, curvatures: np.ndarray, moves: np.ndarray
+    rows: Likelihood, predictors: np.ndarray, curvatures: np.ndarray, moves: np.ndarray, sds: Any
 ) -> Skews | None:
     owners, dtype = _owners(rows.design, curvatures, rows.size), rows.offset.dtype
     sums = rows.design.gram(curvatures, rows.size, owners)
@@ -82,7 +82,12 @@ def _skews(
     groups = np.flatnonzero(total > 0.3 * np.bincount(owner, abs(each), rows.size))
     means = scipy.sparse.diags_array(1 / total[groups]) @ sums[groups]
     unit = _UNIT * np.sqrt(np.mean((means @ moves.T) ** 2, axis=1))
-    groups, means, unit = groups[unit > 0], means[unit > 0], unit[unit > 0]
+    # Nor where other predictors pull on a weak one, so that it would move more than its rows do.
+    sizes = (
+        np.bincount(owner, (x**2).sum(1), rows.size)[groups] for x in (sds * (along != 0), along)
+    )
+    kept = (unit > 0) & (unit < 2 * _UNIT * np.sqrt(np.divide(*sizes)))
+    groups, means, unit = groups[kept], means[kept], unit[kept]
     if not len(groups):
         return None
     knots = (side := np.arange(-_SIDE, _SIDE + 1)) / (_PARTS - abs(side))
@@ -116,6 +121,16 @@ def _tails(columns: np.ndarray, hessian: Any, errors: np.ndarray, moves: np.ndar
 
 
 @np.errstate(all="ignore")
+def worst_rows(rows: Likelihood, predictors: np.ndarray, moves: np.ndarray) -> np.ndarray:
+    """A mask of the tenth of the rows whose slopes bend most over some typical moves."""
+    middle, bend = rows.slopes(predictors), np.zeros(len(predictors))
+    for step in map(rows.design.times, moves[: 2 * _PAIRS]):
+        odd = rows.slopes(predictors + step) + rows.slopes(predictors - step) - 2 * middle
+        bend += np.nan_to_num(abs(odd * step).sum(axis=1), nan=np.inf)
+    return bend > np.quantile(bend, 0.9, method="higher")
+
+
+@np.errstate(all="ignore")
 def surrogate(
     rows: Likelihood, predictors: np.ndarray, moves: np.ndarray
 ) -> tuple[Surrogate, float]:
@@ -126,9 +141,9 @@ def surrogate(
     `moves` are typical values of δ, of shape (count, p).
     """
     design, dtype = rows.design, rows.offset.dtype
-    curvatures = rows.curvatures(predictors, REACH * design.deviations(moves[: 2 * _PAIRS]))
-    curvatures = np.nan_to_num(curvatures, posinf=0, neginf=0)
-    skews = _skews(rows, predictors, curvatures, moves)
+    sds = design.deviations(moves[: 2 * _PAIRS])
+    curvatures = np.nan_to_num(rows.curvatures(predictors, REACH * sds), posinf=0, neginf=0)
+    skews = _skews(rows, predictors, curvatures, moves, sds)
     hessian = design.gram(curvatures, rows.size)
     found = Surrogate(np.zeros(rows.size, dtype), Matrix.of(hessian, dtype), skews)
 

@@ -118,6 +118,11 @@ def categorical(levels, g, x, classes, **_):
     _observe(dist.Categorical(logits=jnp.pad(logits, ((0, 0), (1, 0)))), classes)
 
 
+def group_scales(levels, g, x, real, **_):
+    scale = jnp.exp(_effects("log_scale", levels, centred=True))
+    _observe(dist.Normal(_intercepts(levels, g, x, True), scale[g]), real)
+
+
 def spline(basis, binary, **_):
     heights = _normal("a") + jnp.cumsum(_effects("steps", basis.shape[1]))
     _observe(dist.Bernoulli(logits=basis @ heights), binary)
@@ -133,5 +138,5 @@ def horseshoe(x, wide, binary, **_):
 
 MODELS = [
     *(rare_counts, centred_rare_counts, crossed, nested, slopes, correlated, centred_correlated),
-    *(robust, quantile, ordinal, categorical, spline, horseshoe),
+    *(robust, quantile, ordinal, categorical, group_scales, spline, horseshoe),
 ]

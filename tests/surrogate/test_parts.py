@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import pdjax
-from benchmarks import levels
 from pdjax.surrogate.chart import Centring
 from pdjax.surrogate.design import Design
 from pdjax.surrogate.expansion import expansion
@@ -32,6 +31,7 @@ SPELLINGS = {
     "one hot": lambda p, g, x: jax.nn.one_hot(g, 4) @ p["u"] @ x,
     "nested": lambda p, g, x: p["u"][g, 0] + p["b"][g // 2],
     "where": lambda p, g, x: jnp.where(g > 1, p["u"][g, 0], p["b"][0] * x[0]),
+    "positive": lambda p, g, x: (u := jnp.exp(p["u"]))[g, 0] * x[0] + jnp.log(u[g, 0]),
     "product": lambda p, g, x: p["u"][g, 0] * p["b"][g % 2],
 }
 
@@ -54,6 +54,17 @@ def test_linear_forms_give_the_models_own_rows(name):
     eta = jax.vmap(lambda g, x: SPELLINGS[name](point, g, x))(DATA["g"], DATA["x"])
     found = rows.values(rows.predictors(np.asarray(rows.prefix(free))).astype("float32"))
     np.testing.assert_allclose(found, np.cosh(DATA["y"] - eta), rtol=2e-5)
+
+
+def test_a_positive_effect_is_read_by_its_log_unless_that_takes_more_predictors():
+    def read(predictor):
+        parts = split(posterior_of(predictor))
+        return parts.predictors, np.asarray(parts.prefix(jnp.full(11, -1.0)))
+
+    count, prefix = read(lambda p, g, x: jnp.exp(p["u"])[g, 0] * x[0])
+    assert count == 1 and (prefix == -1).all()
+    count, prefix = read(lambda p, g, x: jnp.exp(p["b"])[g % 2] * p["u"][g, 0])
+    assert count == 1 and np.allclose(prefix, -np.exp(-1))
 
 
 def test_centring_is_inverted_and_has_the_jacobian_that_it_states(float64):
@@ -117,18 +128,6 @@ def test_a_design_by_column_multiplies_as_on_the_host(width, whole, size):
     move = rng.normal(size=size).astype(np.float32)
     found = jax.jit(times)(ByColumn.of(design), move)
     np.testing.assert_allclose(found, design.times(move), atol=1e-5 * max(whole, 1))
-
-
-@slow
-def test_the_chart_of_very_many_small_groups_is_centred_on_the_mean():
-    """The mean gradient under a right Gaussian is 0. At the mode of these it is about 7 sds."""
-    target = pdjax.from_numpyro(levels.model, **levels.simulate(10**6, 10**5), levels=10**5)
-    posterior = prepare(target)
-    rows = likelihood(posterior, split(posterior))
-    made = jax.device_put(expansion(posterior, rows, fit(posterior, rows, posterior.layout.start)))
-    points = np.random.default_rng(1).standard_normal((8, posterior.layout.size), np.float32)
-    slopes = jax.lax.map(lambda z: made.estimate(z, None), np.concatenate([points, -points]))
-    assert made.guide is not None and abs(slopes.mean(axis=0)).max() < 3
 
 
 @pytest.mark.parametrize("count", [1, 2, 7, 64, 65])

@@ -38,10 +38,10 @@ class Corrected(Adjusted):
 
     def rows_read(self, counts: Counts) -> int:
         """The rows that some moves have read."""
-        few, passes = self.gradient.thinned, counts.bounds
-        passes += counts.proposals if self.gradient.guide is None else 0
+        few, guiding = self.gradient.thinned, self.gradient.guiding
         some = 0 if few is None else counts.moves * few.heavy_count + counts.batches * few.batch
-        return passes * self.gradient.exact_count + some
+        some += 0 if guiding is None else counts.proposals * len(guiding.value)
+        return counts.bounds * self.gradient.exact_count + some
 
     def _pass(self, move: jax.Array) -> jax.Array:
         return self.gradient.rows.height(self.gradient.loss, move, self.gradient.thinned is None)

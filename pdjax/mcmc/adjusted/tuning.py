@@ -221,10 +221,14 @@ def tuned(pilot: Pilot, plan: Plan, starts: np.ndarray) -> tuple[Plan, Chains]:
     """The frozen plan and its chains, from a free start for each."""
     tuning = Tuning(pilot, plan, pilot.started(plan, starts), _first_pace(plan))
     tuning.pace = tuning._allowed(tuning.pace)
+    if plan.fit is not None:  # a chart gives typical points, so a refusal need not wait
+        typical = plan.bulk.to_free(np.random.default_rng(0).standard_normal((8, starts.shape[1])))
+        pilot.once(check_values, plan.posterior, plan.geometry.bulk, typical)
     with contextlib.suppress(_Spent):
         tuning._adapt()
     plan, seen = tuning._paced(tuning.pace), tuning._pooled()[:, :-1] if tuning.window else starts
-    pilot.once(check_values, plan.posterior, plan.geometry.bulk, seen)
+    if plan.fit is None:
+        pilot.once(check_values, plan.posterior, plan.geometry.bulk, seen)
     if pilot.settings.spacing is not None:
         plan = plan.tuned(spacing=pilot.settings.spacing / plan.time_unit)
     return plan, tuning.chains
