@@ -85,13 +85,14 @@ def expansion(posterior: Posterior, rows: Likelihood, fit: Fit, thin: bool = Fal
     every = Expanded(design, rows.data, predictors, rows.values(predictors))
     whole = len(predictors) * cells.row_cost(predictors.shape[1] * design.width)
     found, misfit = surrogate(rows, predictors, moves)
-    guide, unfitted, few, step, cost, left = None, None, None, 3 * whole, whole, None
+    guide, unfitted, few, step, cost = None, None, None, 3 * whole, whole
+    left = np.zeros(len(predictors), bool)
     # Tiny groups can spoil a fit that suits all the others.
     if not misfit < _MISFIT and (left := worst_rows(rows, predictors, moves)).any():
         found, misfit = surrogate(rows.take(~left), predictors[~left], moves)
     if misfit < _MISFIT:
         guide, step = found, 2000 + _cost((fit.chart, mover.pick, mover.root, found))
-        if left is not None:
+        if left.any():
             unfitted, step = every.take(left), step + 3 * whole * left.mean()
     if thin or guide is not None:
         thinning = cells.thinned(rows, every, moves, np.inf if thin else whole / 2)

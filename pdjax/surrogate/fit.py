@@ -130,7 +130,9 @@ def fit(posterior: Posterior, rows: Likelihood, start: np.ndarray) -> Fit | None
             roles = probing.roles(plain, rows.used)
             linear = roles.levels[0]
         prefix, move = plain.height(zero)[1], plain.pushed(signs(1, size) * linear * spread)[0]
-        for share in (1, 0) if number and (size > frame.DENSE or reach.shape[1] > 1) else (0,):
+        for share in (
+            (1, 0) if number and (size > frame.DENSE or rows.offset.shape[1] > 1) else (0,)
+        ):
             potential = functools.partial(_blurred, rows, share * move)
             if (about := Point(prefix, *potential(prefix))).finite:
                 break

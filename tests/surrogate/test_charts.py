@@ -98,20 +98,19 @@ def test_tiny_groups_with_scales_of_their_own_do_not_cost_the_others_their_guide
 
     made, _ = expanded(pdjax.from_numpyro(model, group, y))
     assert len(made.guiding.value) <= 3000
-    points, guided = slopes_at_typical_points(made)
-    true = slopes_at_typical_points(made.replace(guide=None))[1]
-    # Were the rows that keep their own gradients lost, this would be 1/3 or more.
-    assert np.linalg.norm(guided - true) < 0.1 * np.linalg.norm(points)
+    kinds = made, made.replace(unfitted=None), made.replace(guide=None)
+    guided, partial, true = (slopes_at_typical_points(one)[1] for one in kinds)
+    assert np.linalg.norm(guided - true) < np.linalg.norm(partial - true) / 2
 
 
 def test_a_long_random_walk_is_whitened_wholly():
     rng = np.random.default_rng(0)
     day = rng.integers(450, size=30_000)
-    y = rng.poisson(np.exp(np.cumsum(rng.normal(0, 0.08, 450))[day]))
+    y = rng.poisson(np.exp(2 + np.cumsum(rng.normal(0, 0.08, 450))[day]))
 
     def model(day, y):
         heights = jnp.cumsum(sample("steps", dist.Normal(0, 0.08).expand([450])))
-        sample("y", dist.Poisson(jnp.exp(heights[day])), obs=y)
+        sample("y", dist.Poisson(jnp.exp(2 + heights[day])), obs=y)
 
     points, slopes = slopes_at_typical_points(expanded(pdjax.from_numpyro(model, day, y))[0])
     assert np.linalg.norm(slopes - points) < 0.2 * np.linalg.norm(points)
