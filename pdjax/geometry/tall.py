@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pdjax.core import devices
 from pdjax.geometry.descent import PILOT_ROWS, Point, inverse_root, lbfgs, pilot_of, polish
 from pdjax.geometry.expansion import chunk_expansion, has_hessian, part_expansion, symmetric
 from pdjax.geometry.preconditioner import Preconditioner
@@ -19,8 +20,9 @@ def _newton(
     posterior: Posterior, rows: Rows, stride: int, near: Preconditioner, tolerance: float
 ) -> Preconditioner | None:
     """Steps on every `stride`-th chunk of `rows`, which stand for them all. None if they fail."""
-    # Backwards, since the pass before and the pass after then share what a file's cache holds.
-    dtype, numbers = posterior.layout.dtype, range(0, rows.chunk_count, stride)[::-1]
+    dtype, numbers = posterior.layout.dtype, range(0, rows.chunk_count, stride)
+    # Backwards, to share a file's cache with the passes before and after. Hosts keep their chunks.
+    numbers = numbers if devices.spans_hosts() else numbers[::-1]
     factor, eps = posterior.row_count / rows.live(numbers), float(np.finfo(dtype).eps)
     expand = chunk_expansion.over(posterior.chunks)
     for _ in range(_STEPS):

@@ -5,6 +5,7 @@ import functools
 import json
 import signal
 import sys
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -57,11 +58,14 @@ def passes():
 
     def run():
         found = bound_rows(posterior, preconditioner, ladder(1), 2, split=True, expand=True)
-        return jax.tree.leaves((found, expansion(posterior, preconditioner)))
+        some = posterior.rows.map(jax.jit(lambda chunk: chunk.weight), without=[3, ROWS - 1])
+        return jax.tree.leaves((found, expansion(posterior, preconditioner), [*some]))
 
-    shared = run()
-    with alone():
-        return {"same": all(map(np.array_equal, shared, run()))}
+    # A mesh's program has XLA's default options, and others would round in another way.
+    with mock.patch("pdjax.tracing.compiling._options", return_value={}):
+        shared = run()
+        with alone():
+            return {"same": all(map(np.array_equal, shared, run()))}
 
 
 def chains(**options):
@@ -82,7 +86,7 @@ def chains(**options):
 
 
 def adjusted():
-    return chains(bound="metropolis")
+    return chains(bound="metropolis", estimator="full")
 
 
 def particles():

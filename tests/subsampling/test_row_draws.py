@@ -92,13 +92,18 @@ def test_every_slot_of_a_bundled_table_draws_its_row_with_the_stated_chance(size
 
 
 @pytest.mark.parametrize("weighted", [False, True])
-def test_indices_and_chances_are_exact_past_two_to_the_31(weighted, tmp_path):
+def test_indices_and_chances_are_exact_past_two_to_the_31(weighted, tmp_path, monkeypatch):
     count, size = 3 * 2**30 + 5, 2**15
-    column = np.memmap(tmp_path / "sparse", np.int8, "w+", shape=count)
+
+    def sparse(shape, dtype):
+        return np.asarray(np.memmap(tmp_path / str(shape), dtype, "w+", shape=shape))
+
+    monkeypatch.setattr(row_table, "_aligned", sparse)
+    column = sparse(count, np.int8)
     table = row_table.RowTable.uniform(count)
     words = np.random.default_rng(0).integers(2**32, size=(500, 2), dtype=np.uint32)
     exact, chance = [(int(a) * 2**32 + int(b)) * count >> 64 for a, b in words], 1 / count
-    if weighted:  # Blocks that are never filled take no memory.
+    if weighted:
         builder, number = row_table.Builder(count, size), count // size
         builder.fill(number, 1.0 * (np.arange(size) == 4))
         table, exact, chance = builder.table()[0], [count - 1] * len(words), 1
