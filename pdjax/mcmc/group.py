@@ -153,8 +153,8 @@ class Group:
         plan, stream = self.plan, self.ran.loop.stream
         given = self.block_size, plan.posterior.layout.dtype, plan.sampler.batch, stream
         block, limits = self._with_rows(_noise.zeros(*given)), np.zeros(2, np.int32)
-        _noise.ahead(*given)
         compile_ahead(_call, (False, 1), self._sampler(False), self.ran, block, limits)
+        _noise.ahead(*given)
 
     def _draw_block(self) -> None:
         plan, stream = self.plan, self.ran.loop.stream

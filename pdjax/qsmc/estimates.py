@@ -142,8 +142,23 @@ def family_variance(
     return np.maximum(total, 0)
 
 
+def remembered(values: Values) -> Values:
+    """`values`, which keeps what it gives for the record's positions, up to a few megabytes."""
+    kept: dict[int, Any] = {}
+
+    def of(position: Any) -> Any:
+        if (found := kept.get(id(position))) is None:
+            found = values(position)
+            if (len(kept) + 1) * found.size <= _MOST_POOLED:
+                kept[id(position)] = found
+        return found
+
+    return of
+
+
 def estimate(record: Record, first: int, span: int, values: Values) -> tuple[np.ndarray, ...]:
     """Each value's mean, standard deviation, and the mean's standard error."""
+    values = remembered(values)
     with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
         found = sums(record, first, values)
         mean, mass = found.mean(), found.mass.sum()

@@ -59,7 +59,7 @@ def _in_batches(function: Any, z: jax.Array, lanes: int, *keys: jax.Array) -> An
 
 
 @functools.partial(quick_jit, calls=2, static_argnums=0)
-def _init(static: Static, z: jax.Array, estimator: Laplacian, rates: Rates) -> State:
+def start(static: Static, z: jax.Array, estimator: Laplacian, rates: Rates) -> State:
     settle = functools.partial(static.scheme.particles, estimator=estimator, rates=rates)
     particles = _in_batches(settle, z, static.lanes)
     log_weight = jnp.where(jnp.isfinite(particles.anchor), 0, -jnp.inf)
@@ -158,7 +158,7 @@ class ScaleKernel:
 
     def init_whitened(self, z: Any) -> State:
         """`init` from the sampler's coordinates. Unlike `init`, it can be traced."""
-        return _init(self._static(len(z)), z, *self._arrays)
+        return start(self._static(len(z)), z, *self._arrays)
 
     def init(self, positions: Any) -> State:
         """Particles of weight 1 at `positions`: like `init`, with a leading axis."""

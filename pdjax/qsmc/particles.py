@@ -17,7 +17,7 @@ from pdjax.qsmc.kernel import ScaleKernel, State, Static
 from pdjax.qsmc.record import COUNTS, Entry, Health
 from pdjax.smc import sharded
 from pdjax.smc.population import Population
-from pdjax.tracing.compiling import quick_jit
+from pdjax.tracing.compiling import can_work_ahead, quick_jit
 
 _PADDING = {"log_weight": -np.inf, "sign": 1, "ancestor": 0}
 
@@ -79,6 +79,17 @@ def started(kernel: ScaleKernel, whitened: np.ndarray) -> State:
     return made._replace(
         population=made.population._replace(log_weight=log_weight, ancestor=labels)
     )
+
+
+def foresee(kernel: ScaleKernel, key: jax.Array, size: int, spacing: float) -> None:
+    """Have the start compiled while a step of so many particles is traced."""
+    if not can_work_ahead():
+        return
+    static, layout = kernel._static(size), kernel.posterior.layout
+    given = static, np.zeros((size, layout.size), layout.dtype), *_put(kernel._arrays)
+    if kernels.start.ahead(*given):
+        shared = _put((kernels.start.zeros(*given), key, np.asarray(spacing, layout.dtype)))
+        recorded_step.ahead(None, static, size, *shared, *given[2:])
 
 
 def fetched(state: State, size: int) -> State:

@@ -48,7 +48,7 @@ def _drift(result: "ScaleResult") -> tuple[float, int]:
     middle = np.einsum(
         "tn,tnd->d", weight / weight.sum(), np.where(weight[..., None] > 0, position, 0)
     )
-    values = functools.partial(_place_and_spread, middle.astype(position.dtype))
+    values = estimates.remembered(functools.partial(_place_and_spread, position.dtype.type(middle)))
     found = estimates.sums(record, first, values)
     early = np.arange(len(found.mass)) < len(found.mass) // 2
     means, halves = (found.mean(early), found.mean(~early)), early[:, None]

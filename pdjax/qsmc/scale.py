@@ -191,7 +191,8 @@ def scale(
 
         def tuned(kernel: ScaleKernel, first: float) -> tuple[Any, float, bool]:
             few = particles > 8 * _PILOT and not devices.on_accelerator()
-            state = _start(kernel, start_key, _PILOT if few else particles, given)
+            population.foresee(kernel, pilot_key, count := _PILOT if few else particles, first)
+            state = _start(kernel, start_key, count, given)
             return tune(kernel, pilot_key, state, first, spacing is None)
 
         def begin(once: Journal, watch: Limits) -> ParticleRun:

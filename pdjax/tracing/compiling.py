@@ -53,8 +53,8 @@ def _options(work: Work, level: int, calls: int) -> dict[str, Any]:
     large = level > 0 and work.operations > _SPLIT
     options = {
         "xla_backend_optimization_level": level,
-        # Each part costs a set-up of its own, so more than the cores can take are a loss.
-        "xla_cpu_parallel_codegen_split_count": devices.cores() if large else 1,
+        # Each part costs a set-up of its own, so many more than the cores are a loss.
+        "xla_cpu_parallel_codegen_split_count": 2 * devices.cores() if large else 1,
     }
     if level > 1:  # XLA's YNN fusions make a pass over the rows up to three times slower.
         options |= _offered("xla_cpu_experimental_ynn_fusion_type", "")

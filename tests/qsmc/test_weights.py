@@ -9,9 +9,12 @@ import pytest
 from scipy import stats
 
 import pdjax
+from pdjax.geometry.preconditioner import Preconditioner
 from pdjax.qsmc.proposals import student_excess
+from pdjax.subsampling import laplacian
 from pdjax.subsampling.laplacian import killing_rate
 from pdjax.subsampling.laplacian_bounds import half_range
+from pdjax.tracing.hoist import hoist
 
 KEY = jax.random.key(0)
 slow = pytest.mark.slow
@@ -115,3 +118,15 @@ def test_independent_weights_keep_the_target_stationary(skewed, options):
     offset = np.asarray(kernel.positions(state)) - skewed.mean
     for centred in [weight - 1, *(weight * offset.T)]:
         assert abs(centred.mean()) < 4 * stats.sem(centred) < 0.03
+
+
+def test_a_row_with_a_reverse_rule_has_the_laplacian_of_its_plain_form():
+    ruled = jax.custom_vjp(lambda x: jnp.exp(x))
+    ruled.defvjp(lambda x: (jnp.exp(x), x), lambda x, weight: (weight * jnp.exp(x),))
+    row, z = np.float32([0.5, -1]), np.float32([0.3, 0.2])
+    frame = Preconditioner(np.float32([0.1, 0.4]), np.float32([[1, 0.5], [0, 2]]))
+    value = np.exp(row @ frame.to_free(z))
+    for function in jnp.exp, ruled:
+        potential = hoist(lambda free, row, f=function: f(row @ free), z, row)
+        found = laplacian._of_one_row(potential, frame, row, z)
+        assert found == pytest.approx((value, value * np.sum((row @ frame.scale) ** 2)), rel=1e-5)
