@@ -198,14 +198,14 @@ def draw(fits: list[dict[str, Any]], timed: dict[str, float]) -> None:
 
     figure = Figure(figsize=(12, 3), layout="constrained")
     reads, cold, memory, particles = figure.subplots(1, 4)
-    counts, seconds = (np.array([run[name] for run in fits]) for name in ("count", "wall"))
+    counts, seconds = (np.array([run[name] for run in fits]) for name in ("count", "cpu"))
     reads.loglog(counts, [run["rows_read"] / run["ess"] for run in fits], "o-")
     reads.set(title="Rows read per effective draw", xlabel="rows")
     line = np.geomspace(counts[0], counts[-1])
     slope = (seconds[-1] - seconds[0]) / (counts[-1] - counts[0])
     cold.loglog(counts, seconds, "o")
     cold.loglog(line, seconds[0] + slope * (line - counts[0]), ":", label="constant + linear")
-    cold.set(title="Cold time", xlabel="rows", ylabel="seconds")
+    cold.set(title="Cold time", xlabel="rows", ylabel="CPU seconds")
     sizes = np.array([run["private_bytes"] for run in fits]) / 1e9
     memory.semilogx(counts, sizes, "o")
     memory.semilogx(line, sizes[0] + 2 * line / 1e9, ":", label="constant + 2 bytes a row")
