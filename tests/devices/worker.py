@@ -5,6 +5,7 @@ import functools
 import json
 import signal
 import sys
+import threading
 from unittest import mock
 
 import jax
@@ -41,7 +42,8 @@ def chunks_read():
     numbers, chunk = set(), Rows.chunk
 
     def spy(self, number):
-        if self.count == ROWS:
+        # The set-up alone: a chain that leaves its balls reads every row, in a thread of its own.
+        if self.count == ROWS and threading.current_thread() is threading.main_thread():
             numbers.add(number)
         return chunk(self, number)
 
