@@ -9,12 +9,13 @@ import numpy as np
 from jax.scipy import special
 
 from pdjax.bounds.linear import symmetrised
-from pdjax.bounds.patterns import algebra, logarithms, masses, recognise, sums
+from pdjax.bounds.patterns import algebra, classes, logarithms, masses, recognise, sums
 from pdjax.bounds.patterns.building import build
 from pdjax.tracing.calls import call_name, explain
 from pdjax.tracing.graph import Graph, Node, arrange, leaf, make, view, walk
 
 _PATTERNS = (
+    classes.ordered_classes,
     *(sums.softplus_sum, masses.truncated_normal, masses.normal_mass, logarithms.logarithm),
     *(algebra.complement, algebra.total_of_shares, algebra.whole),
 )
@@ -62,6 +63,7 @@ def mend(function: Callable[..., Any]) -> Callable[..., Any]:
     - exp(x) and sigmoid(x) underflow, so their logarithms and the tests of a support are made
       from x itself.
     - log(ndtr(b) - ndtr(a)) is taken in the tail that keeps its digits.
+    - The logs of ordered logistic classes' probabilities are taken with no difference of those.
     - A sum of normalised shares becomes exactly 1, so that a test of the simplex can fail
       neither by rounding nor in the bounds.
     - A small Cholesky factor that reads one triangle gets the derivative of that triangle.
