@@ -38,16 +38,13 @@ class Noise(NamedTuple):
     laplacian: jax.Array
 
 
-def _axes(preconditioner: Preconditioner) -> jax.Array:
-    scale = preconditioner.scale
-    return jnp.diag(scale) if scale.ndim == 1 else scale.T
-
-
 def _terms(
     function: Callable[[jax.Array], jax.Array], preconditioner: Preconditioner, z: jax.Array
 ) -> Terms:
     (value, gradient), bend = jax.linearize(jax.value_and_grad(function), preconditioner.locate(z))
-    axes = _axes(preconditioner)
+    axes = (
+        jnp.diag(preconditioner.scale) if preconditioner.scale.ndim == 1 else preconditioner.scale.T
+    )
     columns = jax.vmap(lambda axis: bend(axis)[1])(axes)
     return Terms(
         value, preconditioner.pull(gradient), jnp.sum(axes * columns), product(columns, axes.T)
@@ -56,21 +53,8 @@ def _terms(
 
 @jax.jit  # so that it is traced once, for every point and every program
 def _of_one_row(potential: Any, preconditioner: Preconditioner, row: Any, z: jax.Array) -> Any:
-    """A row's potential and its Laplacian."""
-    if potential.has_reverse_rule:
-        found = _terms(lambda free: potential(free, row), preconditioner, z)
-        return found.value, found.laplacian
-
-    # Forward mode alone makes one number for each axis, and no column of the Hessian.
-    def bend(axis: jax.Array) -> tuple[jax.Array, jax.Array]:
-        def slope(free: jax.Array) -> Any:
-            return jax.jvp(lambda free: potential(free, row), (free,), (axis,))
-
-        (value, _), (_, second) = jax.jvp(slope, (preconditioner.locate(z),), (axis,))
-        return value, second
-
-    value, seconds = jax.vmap(bend, out_axes=(None, 0))(_axes(preconditioner))
-    return value, seconds.sum()
+    found = _terms(lambda free: potential(free, row), preconditioner, z)
+    return found.value, found.laplacian
 
 
 class Laplacian(Part):

@@ -47,11 +47,6 @@ class Hoisted:
         return " scan[" in str(self.program.jaxpr)
 
     @property
-    def has_reverse_rule(self) -> bool:
-        """Whether it has a `custom_vjp`, through which forward mode alone cannot pass."""
-        return bool(re.search("custom_?vjp", str(self.program.jaxpr), re.IGNORECASE))
-
-    @property
     def is_open_ended(self) -> bool:
         """Whether its time may depend on its arguments, as an adaptive solver's does."""
         code = str(self.program.jaxpr)

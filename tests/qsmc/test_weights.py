@@ -130,3 +130,10 @@ def test_a_row_with_a_reverse_rule_has_the_laplacian_of_its_plain_form():
         potential = hoist(lambda free, row, f=function: f(row @ free), z, row)
         found = laplacian._of_one_row(potential, frame, row, z)
         assert found == pytest.approx((value, value * np.sum((row @ frame.scale) ** 2)), rel=1e-5)
+
+
+def test_a_masked_power_has_no_laplacian_where_it_is_masked():
+    """Forward mode alone would give ∞·0 there."""
+    z, frame = np.float32([0.3]), Preconditioner(np.float32([0.1]), np.float32([[2]]))
+    potential = hoist(lambda free, on: jnp.where(on, jnp.exp(free[0]), 0) ** 1.5, z, np.True_)
+    assert laplacian._of_one_row(potential, frame, np.False_, z) == (0, 0)
