@@ -13,6 +13,7 @@ from pdjax.targets.rows import Rows
 _FEW = 16  # parameters, for which Newton is done before L-BFGS has been imported and compiled
 _GROWTH = 16  # from one subset to the next
 _STEPS = 8  # on each
+_GOOD = 0.05  # nats a row above the mode
 _LOOSEST = 0.25  # the error of the mode, in standard deviations
 
 
@@ -64,4 +65,9 @@ def tall_mode(posterior: Posterior) -> Preconditioner | None:
     for subset, stride in [(pilot.rows, 1), *((rows, stride) for stride in strides)]:
         near = near and _newton(posterior, subset, stride, near, 1)
     # One more pass costs in proportion to the rows, and an error left in the mode does not.
-    return near and _newton(posterior, rows, 1, near, min(rows.count / 4e7, _LOOSEST))
+    near = near and _newton(posterior, rows, 1, near, min(rows.count / 4e7, _LOOSEST))
+    # A good start may be held in its basin by a few rows that the subsets lack.
+    if near and start.value - pilot.value_and_gradient(near.centre)[0] < _GOOD * PILOT_ROWS:
+        before, after = (posterior.value_and_gradient(x)[0] for x in (layout.start, near.centre))
+        return near if after < before + 1 + 8 * np.finfo(layout.dtype).eps * abs(before) else None
+    return near

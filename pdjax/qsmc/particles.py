@@ -17,6 +17,7 @@ from pdjax.qsmc.kernel import ScaleKernel, State, Static
 from pdjax.qsmc.record import COUNTS, Entry, Health
 from pdjax.smc import sharded
 from pdjax.smc.population import Population
+from pdjax.targets.passes import for_a_thread
 from pdjax.tracing.compiling import can_work_ahead, quick_jit
 
 _PADDING = {"log_weight": -np.inf, "sign": 1, "ancestor": 0}
@@ -122,11 +123,22 @@ def steps(
     with hosts.watched(), contextlib.ExitStack() as stack:
         # A step cannot be stopped, but with a thread to wait for it the caller can leave.
         stack.callback((waiter := concurrent.futures.ThreadPoolExecutor(1)).shutdown, wait=False)
-        pending = recorded_step(mesh, static, size, _put(_padded(state), split=True), *shared)
+
+        def step(state: State) -> Any:
+            return recorded_step(mesh, static, size, state, *shared)
+
+        def launched(state: State) -> Any:
+            if (rows := kernel.posterior.rows) is None or not rows.stays_on_host:
+                return step(state)
+            # Ctrl-C in a callback on this thread would come out as XLA's error, and lose the run.
+            launch = waiter.submit(for_a_thread(step), state)
+            return pulse.results([launch], beating=not devices.spans_hosts())[0]
+
+        pending = launched(_put(_padded(state), split=True))
         for number in range(count):
             state, entry, health = pending
             if number + 1 < count:
-                pending = recorded_step(mesh, static, size, state, *shared)
+                pending = launched(state)
             fetch = waiter.submit(jax.device_get, health)
             (health,) = pulse.results([fetch], beating=not devices.spans_hosts())
             # Any host may save or summarise the result by itself, so each needs a copy.

@@ -14,23 +14,27 @@ _FEW = 4  # parts, which are not worth a thread
 _MOST_THREADS = 32
 
 
+def for_a_thread(work: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """`work` under this thread's precision, devices and NumPy errors, which each thread sets."""
+    wide, in_use = jax.dtypes.canonicalize_dtype(float) == np.float64, devices.in_use()
+    errors: Any = np.geterr()
+
+    def run(part: Any) -> Any:
+        with jax.enable_x64(wide), devices.using(in_use), np.errstate(**errors):
+            return work(part)
+
+    return run
+
+
 def in_order(work: Callable[[Any], Any], parts: Sequence[Any]) -> Iterator[Any]:
     """`work(part)` for each part in order, so that no result depends on the cores or on timing."""
     # The first part compiles what all of them need.
     yield from map(work, parts if len(parts) <= _FEW else parts[:1])
     if len(parts) <= _FEW:
         return
-    wide, in_use = jax.dtypes.canonicalize_dtype(float) == np.float64, devices.in_use()
-    errors: Any = np.geterr()
-
-    def run(part: Any) -> Any:
-        # JAX's precision and device are set for each thread.
-        with jax.enable_x64(wide), devices.using(in_use), np.errstate(**errors):
-            return work(part)
-
     # Two to a core, so that no core idles while a thread waits for the disk.
     threads = min(2 * devices.cores(), _MOST_THREADS)
-    pool = concurrent.futures.ThreadPoolExecutor(threads)
+    pool, run = concurrent.futures.ThreadPoolExecutor(threads), for_a_thread(work)
     pending: collections.deque[concurrent.futures.Future] = collections.deque()
     try:
         for part in parts[1:]:

@@ -26,6 +26,7 @@ from pdjax.tracing.terms import terms
 
 _POINTS_AT_ONCE = 16
 _FEW_CHUNKS = 16
+_BLOCK = 128  # rows
 _FEW_TERMS = 128  # which are added as they are
 
 
@@ -46,7 +47,19 @@ class Potential(NamedTuple):
 
     def of_chunk(self, free: jax.Array, chunk: Chunk) -> jax.Array:
         """The weighted sum of the rows' potentials over one chunk."""
-        return jnp.sum(self._weighted(free, chunk))
+        count, block = len(chunk.weight), max(_BLOCK, len(free))
+        if free.dtype == jnp.float64 or count <= 4 * block:
+            return jnp.sum(self._weighted(free, chunk))
+
+        def blocks(leaf: jax.Array, mode: str = "edge") -> jax.Array:
+            padding = [(0, -count % block)] + [(0, 0)] * (leaf.ndim - 1)
+            return jnp.pad(leaf, padding, mode).reshape(-1, block, *leaf.shape[1:])
+
+        # A gradient is one long sum in float32. Over like rows, as in sorted data, its roundings
+        # all go one way. So each block reads its own copy of the position, and is summed apart.
+        parts = Chunk(jax.tree.map(blocks, chunk.rows), blocks(chunk.weight, "constant"))
+        copies = jnp.broadcast_to(free, (len(parts.weight), len(free)))
+        return jnp.sum(jax.vmap(self._weighted)(copies, parts))
 
     def total(self, free: jax.Array, stacked: Stack | None) -> jax.Array:
         """The prior plus the rows in `stacked`, whose leading axes are (chunk, row)."""

@@ -1,6 +1,7 @@
 """Tall data take few passes, and what a subset of them cannot see is still found."""
 
 import contextlib
+import threading
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,10 @@ import pytest
 import pdjax
 from pdjax.core import devices
 from pdjax.geometry import mode
+from pdjax.geometry.expansion import expansion
+from pdjax.geometry.preconditioner import Preconditioner
 from pdjax.geometry.tall import tall_mode
+from pdjax.qsmc import particles
 from pdjax.subsampling.envelope import ladder
 from pdjax.subsampling.row_pass import bound_rows
 from pdjax.targets.posterior import prepare
@@ -127,6 +131,52 @@ def test_sorted_rows():
     data = table()
     order = np.lexsort((data["x"], data["y"]))
     assert_right(fit(data := {name: column[order] for name, column in data.items()}), data)
+
+
+def test_the_gradient_of_like_rows_keeps_its_digits():
+    """It is the control variate's linear term, so its error is a bias. It grows as √rows."""
+    count, theta = 2_000_000, np.float32([-1, -0.7, -0.4])
+    x = np.float32(np.random.default_rng(0).random((count, 3)) < [1, 0.5, 0.5])
+    y = np.float32(np.arange(count) > 0.7 * count)
+
+    def logistic(theta, row):
+        return row["y"] * (eta := row["x"] @ theta) - jax.nn.softplus(eta)
+
+    posterior = prepare(pdjax.Model(lambda theta: 0.0, logistic, {"x": x, "y": y}), theta)
+    exact = (1 / (1 + np.exp(-x @ np.float64(theta))) - y) @ x
+    frame = Preconditioner(theta, np.eye(3))
+    for found in posterior.value_and_gradient(theta)[1], expansion(posterior, frame)[0]:
+        assert abs(found - exact).max() < 0.003 * np.sqrt(0.1 * count)  # in sds
+
+
+@slow
+def test_a_good_start_is_not_left_for_a_mode_that_only_a_subset_prefers():
+    """Four precise readings of a wave have modes at 3.0 and, 3,300 nats worse, at 5.5."""
+    time, odd = np.zeros(ROWS, np.float32), np.arange(4)
+    numbers = prepare(pdjax.Model(log_prior, lambda t, k: t * k, np.arange(ROWS)), 0.0).rows
+    time[np.setdiff1d(np.arange(ROWS), numbers.spread(2**16))[odd]] = 0.7, 1.1, 1.9, 2.3
+    sd = np.where(time > 0, 0.02, 1)
+    y = np.sin(3 * time) + sd * np.random.default_rng(0).standard_normal(ROWS)
+
+    def wave(theta, row):
+        return -(((row["y"] - theta[0] - jnp.sin(theta[1] * row["t"])) / row["sd"]) ** 2) / 2
+
+    model = pdjax.Model(lambda t: -((t[1] - 5.5) ** 2) / 18, wave, {"y": y, "t": time, "sd": sd})
+    assert abs(pdjax.sample(model, np.float32([0, 3]), key=KEY).draws[..., 1].mean() - 3) < 0.05
+
+
+@slow
+def test_rows_are_never_called_for_on_the_thread_that_gets_ctrl_c(tmp_path, monkeypatch):
+    threads, step = set(), particles.recorded_step
+
+    def watched(*args):
+        threads.add(threading.current_thread())
+        return step(*args)
+
+    watched.ahead = getattr(step, "ahead", None)
+    monkeypatch.setattr(particles, "recorded_step", watched)
+    fit(on_disk(table(2000), tmp_path), pdjax.scale)
+    assert threads and threading.main_thread() not in threads
 
 
 @slow
