@@ -52,7 +52,7 @@ def fit_linear(model, **options):
 @pytest.fixture(scope="module")
 def correlated():
     model, chances, means = linear(2000)
-    return model, fit_linear(model, draws=600), chances, means
+    return model, fit_linear(model, draws=1500), chances, means
 
 
 def test_inclusion_agrees_with_enumeration(correlated):
