@@ -102,9 +102,8 @@ def _add(
     """Add one time's errors to each family's total, and their squares to the sum of squares."""
     offset, (centre, factor) = numbers
     errors = xp.where(weight[:, None] == 0, 0, weight[:, None] * ((values - centre) * factor))
-    return totals[0] + _by_family(xp, stride, family, offset, errors), totals[1] + (errors**2).sum(
-        0
-    )
+    by_family = _by_family(xp, stride, family, offset, errors)
+    return totals[0] + by_family, totals[1] + (errors**2).sum(0)
 
 
 @in_place

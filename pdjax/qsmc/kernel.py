@@ -148,7 +148,8 @@ class ScaleKernel:
     def _show(self) -> Callable[[Any], Any]:
         """From whitened positions on a device to what results report, compiled once."""
         locate = self.geometry.preconditioner.locate
-        return quick_jit(jax.vmap(lambda z: self.posterior.report_one(locate(z))), calls=2**7)
+        # With one set of options, so that a saved history rounds as each of its times does.
+        return jax.jit(jax.vmap(lambda z: self.posterior.report_one(locate(z))))
 
     def whiten(self, positions: Any, name: str = "positions") -> np.ndarray:
         """The sampler's coordinates, of shape (N, d), for positions with a leading axis."""
