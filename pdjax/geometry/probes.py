@@ -146,7 +146,9 @@ def proved_gaussian(radii: np.ndarray, coefficients: np.ndarray) -> bool:
 
     def rises(reach: float) -> np.ndarray:
         """The least and the greatest, from the error's integral through each ball in turn."""
-        spans = np.diff(np.minimum(np.append(0, radii), reach)[:, None] ** powers / powers, axis=0)
+        spans = np.diff(
+            np.minimum(np.hstack([0, radii]), reach)[:, None] ** powers / powers, axis=0
+        )
         error = coefficients[spans > 0] @ spans[spans > 0] if reach <= radii[-1] else np.inf
         return reach**2 / 2 + np.array([-error, error])
 

@@ -158,7 +158,7 @@ class Path:
         index = self._segment(np.array([start]))
         first, rest = self._moved(index, start - self.times[index]), slice(index[0] + 1, None)
         states = jax.tree.map(lambda a, b: np.concatenate([a, b[rest]]), first, self._states)
-        return dataclasses.replace(self, times=np.append(start, self.times[rest]), _states=states)
+        return dataclasses.replace(self, times=np.hstack([start, self.times[rest]]), _states=states)
 
     def _quadrature(
         self, observe: Callable[[Any], Any], batches: int, cells: int, nodes: int, cross: bool

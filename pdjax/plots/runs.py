@@ -196,7 +196,7 @@ def particles(result: Any, *, names: str | Sequence[str] | None = None) -> Any:
         mass = np.array([np.histogram(row, edges, weights=weight)[0] for row, weight in rows])
         top = np.quantile(np.abs(mass).max(axis=1), 0.9)
         colours = {"cmap": "RdBu", "vmin": -top, "vmax": top, "rasterized": True}
-        panel.pcolormesh(np.append(0, times[shown]), edges, mass.T, **colours)
+        panel.pcolormesh(np.hstack([0, times[shown]]), edges, mass.T, **colours)
         panel.set_ylabel(known[column], **TEXT)
     health.plot(times, history.effective_size / weights.shape[1], label="effective share")
     health.plot(times, history.sign_ratio, label="sign ratio")

@@ -183,7 +183,7 @@ def from_constants(
         table = weighted_table(np.asarray(weights))[0]
         inverse = 1 / np.where(weights > 0, table.chances(), np.inf)
     dtype, stretch = posterior.layout.dtype, np.linalg.norm(preconditioner.matrix(), 2)
-    radii = np.append(radii[:-1], EVERYWHERE)
+    radii = np.hstack([radii[:-1], EVERYWHERE])
     coefficients = np.zeros((len(radii), 3))
     size = np.max(constants[-1] * inverse) * stretch ** (order + 1) / max(order, 1)
     coefficients[:, order] = size
@@ -232,7 +232,7 @@ def from_estimator(
     limits = np.asarray(estimator.limits(centre), float)
     if limits.shape != (3,) or not np.all(np.isfinite(limits) & (limits >= 0)):
         raise ValueError(f"`limits` must give three finite numbers, none negative; got {limits}.")
-    stretch, radii = np.linalg.norm(preconditioner.matrix(), 2), np.append(radii[:-1], EVERYWHERE)
+    stretch, radii = np.linalg.norm(preconditioner.matrix(), 2), np.hstack([radii[:-1], EVERYWHERE])
     limits = 1.0001 * rows.count * limits * stretch ** np.arange(1, 4)
     limits[0] += 8 * preconditioner.resolution(dtype) * limits[1:].sum()
     noise = Envelope(radii, np.tile(limits, (len(radii), 1)))

@@ -84,7 +84,7 @@ def _remainder(third: np.ndarray, radii: np.ndarray) -> np.ndarray:
     Most of the weight is near the centre, where the smaller balls' bounds hold.
     """
     least, found = third[-1], np.zeros_like(third)
-    left = np.maximum(1 - np.append(0, radii) / radii[:, None], 0) ** 2
+    left = np.maximum(1 - np.hstack([0, radii]) / radii[:, None], 0) ** 2
     shares = (left[:, :-1] - left[:, 1:]) / 2 * (1 + 1e-5)
     for inner in reversed(range(len(radii))):
         least = np.minimum(least, third[inner])

@@ -66,7 +66,7 @@ class _Heaviest(NamedTuple):
     def worth_keeping(self, row_count: int) -> np.ndarray:
         """Those that are cheaper to evaluate at every step than to bound."""
         counts = _HEAVY_COUNTS[min(len(self.rows), row_count // 8) >= _HEAVY_COUNTS]
-        remaining = self.rest + np.append(np.cumsum(self.weight[::-1])[::-1], 0)[counts]
+        remaining = self.rest + np.hstack([np.cumsum(self.weight[::-1])[::-1], 0])[counts]
         # Proposals per unit time, times the cost of one. Exact rows need bounds along segments.
         cost = (remaining + np.where(counts, 40, 1)) * (20 + counts / 2)
         return self.rows[: counts[np.argmin(cost)]]

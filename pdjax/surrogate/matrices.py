@@ -39,7 +39,7 @@ class Matrix(Part):
             return cls(matrix.toarray().astype(dtype))
         lengths = np.diff(matrix.indptr)
         rest = order = np.argsort(-lengths, kind="stable")
-        entries, columns = np.append(matrix.data, 0), np.append(matrix.indices, 0)
+        entries, columns = np.hstack([matrix.data, 0]), np.hstack([matrix.indices, 0])
         value, index = [], []
         while len(rest):
             slots = np.arange(max(lengths[rest[0]], 1))

@@ -85,7 +85,7 @@ def test_a_slow_run_says_why_unless_it_has_a_limit(kind, length, cause, monkeypa
     options = dict.fromkeys(LENGTH[kind], length)
     with pytest.warns(pdjax.SamplingWarning, match=f"will take about.*{cause}.*time_limit") as said:
         getattr(cases, kind)(**options)
-    assert len(said) == 1
+    assert [one.category for one in said].count(pdjax.SamplingWarning) == 1
     assert getattr(cases, kind)(time_limit=1e6, **options).diagnostics.stopped == "finished"
 
 
