@@ -120,6 +120,7 @@ def _pack_fit(fit: Fit) -> dict[str, Any]:
     return {
         "anchor": fit.anchor,
         "steps": fit.steps,
+        "guided": fit.guided,
         "centring": {name: getattr(centring, name) for name in _CENTRING},
         "inner": {"centre": chart.inner.centre, "scale": chart.inner.scale},
         "frame": {name: getattr(chart, name) for name in _FRAME},
@@ -128,7 +129,7 @@ def _pack_fit(fit: Fit) -> dict[str, Any]:
 
 def _fit(saved: dict[str, Any]) -> Fit:
     chart = Chart(Centring(**saved["centring"]), Preconditioner(**saved["inner"]), **saved["frame"])
-    return Fit(chart, saved["anchor"], saved["steps"])
+    return Fit(chart, saved["anchor"], saved["steps"], saved.get("guided", True))
 
 
 def _signature(plan: Plan, loop: Loop) -> str:

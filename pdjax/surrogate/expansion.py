@@ -29,6 +29,7 @@ class Expansion(Part):
         unfitted: the rows that the guide leaves to their own gradients, if there are a few.
         thinned: the correction from a few rows, or None if a pass is cheaper or none is proved.
         costs: roughly the nanoseconds of a gradient and of a correction.
+        true_cost: those of a gradient that reads every row.
     """
 
     potential: Potential
@@ -40,6 +41,12 @@ class Expansion(Part):
     unfitted: Expanded | None
     thinned: Thinned | None
     costs: Any
+    true_cost: Any
+
+    def unguided(self) -> "Expansion":
+        """The same with true gradients."""
+        costs = self.costs - self.costs[0] + self.true_cost
+        return self.replace(guide=None, unfitted=None, costs=costs)
 
     @property
     def exact_count(self) -> int:
@@ -71,7 +78,7 @@ class Expansion(Part):
 def _cost(tree: Any) -> float:
     """Roughly the nanoseconds of products with some arrays. Look-ups by integers are slow."""
     leaves = map(np.asarray, jax.tree.leaves(tree))
-    return sum(leaf.size / (2 if leaf.dtype.kind == "i" else 16) for leaf in leaves)
+    return sum(leaf.size / (1 if leaf.dtype.kind == "i" else 16) for leaf in leaves)
 
 
 def expansion(posterior: Posterior, rows: Likelihood, fit: Fit, thin: bool = False) -> Expansion:
@@ -91,7 +98,8 @@ def expansion(posterior: Posterior, rows: Likelihood, fit: Fit, thin: bool = Fal
     if not misfit < _MISFIT and (left := worst_rows(rows, predictors, moves)).any():
         found, misfit = surrogate(rows.take(~left), predictors[~left], moves)
     if misfit < _MISFIT:
-        guide, step = found, 2000 + _cost((fit.chart, mover.pick, mover.root, found))
+        parts = fit.chart, mover.pick, mover.root, found
+        guide, step = found, 2000 + 30 * len(fit.anchor) + _cost(parts)
         if left.any():
             unfitted, step = every.take(left), step + 3 * whole * left.mean()
     if thin or guide is not None:
@@ -99,6 +107,6 @@ def expansion(posterior: Posterior, rows: Likelihood, fit: Fit, thin: bool = Fal
         few, cost = thinning or (few, cost)
     if few is None:
         every = every._replace(design=matrices.ByColumn.of(design))
-    costs = np.array([step, step + cost], at.dtype)
+    costs = np.array([step, step + cost], at.dtype), at.dtype.type(3 * whole)
     potential = posterior.potential._replace(row=None)
-    return Expansion(potential, fit.chart, mover, rows.loss, every, guide, unfitted, few, costs)
+    return Expansion(potential, fit.chart, mover, rows.loss, every, guide, unfitted, few, *costs)

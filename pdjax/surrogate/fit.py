@@ -28,11 +28,15 @@ _FAR = 1e3  # in sds
 
 
 class Fit(NamedTuple):
-    """A chart, the position at its middle, and steps from there that are typical to first order."""
+    """A chart, the position at its middle, and steps from there that are typical to first order.
+
+    `guided` is False once warm-up has found true gradients the better guide.
+    """
 
     chart: Chart
     anchor: np.ndarray
     steps: np.ndarray
+    guided: bool = True
 
 
 def _product(
@@ -52,6 +56,15 @@ def _blurred(rows: Likelihood, move: np.ndarray, prefix: np.ndarray) -> tuple[fl
         return rows.value_and_gradient(prefix)
     (one, slope), (other, mirror) = (rows.value_and_gradient(prefix + s * move) for s in (1, -1))
     return (one + other) / 2, (slope + mirror) / 2
+
+
+def _expanded(rows: Likelihood, prefix: np.ndarray, move: np.ndarray) -> tuple[Objective, Point]:
+    """The rows' potential, blurred by a move if it then stays finite, and that at φ."""
+    potential = functools.partial(_blurred, rows, move)
+    about = Point(prefix, *potential(prefix))
+    return (
+        (potential, about) if about.finite or not move.any() else _expanded(rows, prefix, 0 * move)
+    )
 
 
 def _quadratic(about: Point, hessian: Any, prefix: np.ndarray) -> tuple[float, np.ndarray]:
@@ -129,13 +142,10 @@ def fit(posterior: Posterior, rows: Likelihood, start: np.ndarray) -> Fit | None
         if roles is None:
             roles = probing.roles(plain, rows.used)
             linear = roles.levels[0]
-        prefix, move = plain.height(zero)[1], plain.pushed(signs(1, size) * linear * spread)[0]
-        for share in (
-            (1, 0) if number and (size > frame.DENSE or rows.offset.shape[1] > 1) else (0,)
-        ):
-            potential = functools.partial(_blurred, rows, share * move)
-            if (about := Point(prefix, *potential(prefix))).finite:
-                break
+        prefix = plain.height(zero)[1]
+        blurs = number and (size > frame.DENSE or rows.offset.shape[1] > 1)
+        move = plain.pushed(signs(1, size) * linear * spread)[0] if blurs else np.zeros(1)
+        potential, about = _expanded(rows, prefix, move)
         hessian = design.gram(rows.curvatures(rows.predictors(prefix), reach), rows.size)
         if not (about.finite and np.isfinite(hessian.data).all()):
             return None

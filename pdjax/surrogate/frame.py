@@ -14,7 +14,7 @@ DENSE = 400  # parameters
 _HUBS, _COUPLED = 128, 0.05  # at most; and the sum of squared correlations that makes one
 _BLOCK, _BLOCKS = 32, 6
 _MOST_AXES = 64
-_UNEVEN = 0.7  # the log of a curvature that is worth an axis
+_UNEVEN, _FAR = 0.35, 1.4  # logs of a curvature: worth an axis, and too far out to leave
 _FLOOR = 1e-9
 
 Product = Callable[[np.ndarray], np.ndarray]
@@ -81,7 +81,7 @@ def whitened(centring: Centring, product: Product, spread: np.ndarray) -> Chart:
     count = np.clip(np.sum(coupling > _COUPLED), BATCH, _HUBS)
     values, axes = _extremes(scaled, np.argsort(-coupling)[:count], size)
     # More axes would be needed, as for a random walk.
-    if len(values) == _MOST_AXES and abs(np.log(values[-1])) > 2 * _UNEVEN and size <= DENSE_LIMIT:
+    if len(values) == _MOST_AXES and abs(np.log(values[-1])) > _FAR and size <= DENSE_LIMIT:
         return whole()
     inner = Preconditioner(np.zeros(size), np.ones(size))
     return Chart(centring, inner, spread, *((axes, values**-0.5) if len(values) else ()))

@@ -3,6 +3,9 @@
 It is g + Hδ + Σₘ Bₘ·skewₘ(Bₘ·δ). Each row belongs to the group, or sparse column, m that moves it
 most, and Bₘ·δ is the mean move of that group's rows. skewₘ is what the quadratic misses when they
 all move by so much, from a table. A Metropolis step is exact whatever gradient guides it.
+
+The table may hold the quadratic in that mean move too. H then keeps only the scatter of rows within
+their groups, in which a large factor's own effects cancel.
 """
 
 import functools
@@ -24,6 +27,8 @@ from pdjax.tracing.compiling import apart, quick_jit
 # The knots lie at t = 3·sd·u/(1 − |u|), for u from −14/17 to 14/17.
 _UNIT, _PARTS, _SIDE = 3.0, 17, 14
 _PAIRS = 8
+_FILL = 100  # products for each entry of H, beyond which its scatter is not worked out
+_CANCELLED = 1e-10  # a correlation that is only rounding
 _TAIL, _LINES = 4.5, 3  # how many sds out tails are compared, and along how many lines
 
 
@@ -70,9 +75,25 @@ def _owners(design: Design, curvatures: np.ndarray, size: int) -> Design:
     return Design(design.columns[:0], design.dense[..., :0], *own)
 
 
+def _within(hessian: Any, means: Any, stiffness: np.ndarray) -> Any:
+    """H less the quadratics in the groups' mean moves, or None unless that is much the sparser."""
+    if np.sum(np.diff(means.indptr).astype(float) ** 2) > _FILL * hessian.nnz:
+        return None
+    rest = scipy.sparse.coo_array(hessian - means.T @ scipy.sparse.diags_array(stiffness) @ means)
+    widths = np.sqrt(abs(hessian.diagonal()))
+    rest.data[abs(rest.data) < _CANCELLED * widths[rest.row] * widths[rest.col]] = 0
+    return rest if rest.count_nonzero() < hessian.nnz / 2 else None
+
+
 def _skews(
-    rows: Likelihood, predictors: np.ndarray, curvatures: np.ndarray, moves: np.ndarray, sds: Any
-) -> Skews | None:
+    rows: Likelihood,
+    predictors: np.ndarray,
+    curvatures: np.ndarray,
+    hessian: Any,
+    moves: np.ndarray,
+    sds: Any,
+) -> tuple[Any, Skews | None]:
+    """What the skews leave of the Hessian, and the skews."""
     owners, dtype = _owners(rows.design, curvatures, rows.size), rows.offset.dtype
     sums = rows.design.gram(curvatures, rows.size, owners)
     along, owner = owners.value[..., 0], owners.index[:, 0]
@@ -89,18 +110,21 @@ def _skews(
     kept = (unit > 0) & (unit < 2 * _UNIT * np.sqrt(np.divide(*sizes)))
     groups, means, unit = groups[kept], means[kept], unit[kept]
     if not len(groups):
-        return None
+        return hessian, None
     knots = (side := np.arange(-_SIDE, _SIDE + 1)) / (_PARTS - abs(side))
     step = along * np.bincount(groups, unit, rows.size)[owner, None]
     pulls = ((rows.slopes(predictors + knot * step) * step).sum(axis=1) for knot in knots)
     table = np.stack([np.bincount(owner, pull, rows.size)[groups] for pull in pulls], axis=1)
-    table -= table[:, _SIDE, None] + np.outer(total[groups] * unit**2, knots)
+    stiffness = total[groups] * unit**2
+    table -= table[:, _SIDE, None] + np.outer(stiffness, knots)
     # Beyond the support, and where it would overflow, the quadratic alone is left.
     table = np.where(abs(table) < 1e15, table, 0)
     slope = np.diff(table, axis=1) / np.diff(knots)
     level, means = table[:, :-1] - slope * knots[:-1], scipy.sparse.diags_array(1 / unit) @ means
+    if (rest := _within(hessian, means, stiffness)) is not None:
+        hessian, slope = rest, slope + stiffness[:, None]
     found = Matrix.of(means, dtype), Matrix.of(means.T, dtype)
-    return Skews(*found, level.ravel().astype(dtype), slope.ravel().astype(dtype))
+    return hessian, Skews(*found, level.ravel().astype(dtype), slope.ravel().astype(dtype))
 
 
 @functools.partial(quick_jit, calls=3)
@@ -143,9 +167,9 @@ def surrogate(
     design, dtype = rows.design, rows.offset.dtype
     sds = design.deviations(moves[: 2 * _PAIRS])
     curvatures = np.nan_to_num(rows.curvatures(predictors, REACH * sds), posinf=0, neginf=0)
-    skews = _skews(rows, predictors, curvatures, moves, sds)
     hessian = design.gram(curvatures, rows.size)
-    found = Surrogate(np.zeros(rows.size, dtype), Matrix.of(hessian, dtype), skews)
+    quadratic, skews = _skews(rows, predictors, curvatures, hessian, moves, sds)
+    found = Surrogate(np.zeros(rows.size, dtype), Matrix.of(quadratic, dtype), skews)
 
     def errors(tried: np.ndarray) -> np.ndarray:
         slopes = (rows.slopes(predictors + design.times(move)) for move in tried)

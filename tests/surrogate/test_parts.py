@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import pdjax
+from pdjax.surrogate import surrogate as surrogates
 from pdjax.surrogate.chart import Centring
 from pdjax.surrogate.design import Design
 from pdjax.surrogate.expansion import expansion
@@ -65,6 +66,29 @@ def test_a_positive_effect_is_read_by_its_log_unless_that_takes_more_predictors(
     assert count == 1 and (prefix == -1).all()
     count, prefix = read(lambda p, g, x: jnp.exp(p["b"])[g % 2] * p["u"][g, 0])
     assert count == 1 and np.allclose(prefix, -np.exp(-1))
+
+
+def test_the_scatter_within_groups_gives_the_same_guide_from_fewer_entries(float64, monkeypatch):
+    rng = np.random.default_rng(0)
+    data = {"g": rng.integers(300, size=4000), "h": rng.integers(12, size=4000)}
+
+    def log_likelihood(theta, row):
+        eta = theta[row["g"]] + theta[300 + row["h"]]
+        return eta - jnp.exp(eta)
+
+    posterior = prepare(pdjax.Model(lambda t: -t @ t, log_likelihood, data), np.zeros(312))
+    rows, moves = likelihood(posterior, split(posterior)), rng.normal(0, 0.2, (32, 312))
+    few, _ = surrogates.surrogate(rows, predictors := rng.normal(size=(4000, 1)), moves)
+    monkeypatch.setattr(surrogates, "_FILL", 0)
+    whole, _ = surrogates.surrogate(rows, predictors, moves)
+
+    def entries(guide):
+        return sum(map(np.count_nonzero, jax.tree.leaves(guide.quadratic.value)))
+
+    assert entries(few) < entries(whole) / 10
+    # The second move is beyond the tables.
+    tried = np.outer([1, 40], moves[0])
+    np.testing.assert_allclose(surrogates._at(few, tried), surrogates._at(whole, tried), atol=1e-6)
 
 
 def test_centring_is_inverted_and_has_the_jacobian_that_it_states(float64):

@@ -8,6 +8,7 @@ import pytest
 
 import pdjax
 from pdjax.mcmc import chains, group
+from pdjax.surrogate import expansion
 from tests.devices.test_lowering import faults
 from tests.runs.cases import KEY, assert_same_run
 from tests.surrogate import multilevel_models
@@ -47,6 +48,27 @@ def test_a_saved_run_goes_on_as_if_it_had_not_stopped(name, tmp_path):
     first = pdjax.sample(target, key=KEY, chains=2, draws=60, estimator="surrogate")
     first.save(tmp_path / "run.npz")
     assert_same_run(pdjax.load(tmp_path / "run.npz", target).extend(40), first.extend(40))
+
+
+@slow
+def test_a_surrogate_whose_moves_are_rejected_gives_way_to_true_gradients(monkeypatch, tmp_path):
+    """The planted one pulls the wrong way, and says that it fits."""
+    right = expansion.surrogate
+
+    def wrong(*args):
+        guide = right(*args)[0]
+        return guide.replace(linear=guide.linear + 300), 0.0
+
+    target = pdjax.from_numpyro(multilevel_models.nested, **multilevel_models.table(4000, 20))
+    good = pdjax.sample(target, key=KEY, draws=300)
+    assert good._run.plan.sampler.gradient.guide is not None
+    monkeypatch.setattr(expansion, "surrogate", wrong)
+    found = pdjax.sample(target, key=KEY, draws=300)
+    assert found._run.plan.sampler.gradient.guide is None and found.diagnostics.acceptance > 0.6
+    one, other = good.summary(), found.summary()
+    assert np.all(abs(one["mean"] - other["mean"]) < 4.5 * np.hypot(one["mcse"], other["mcse"]))
+    found.save(tmp_path / "run.npz")
+    assert_same_run(pdjax.load(tmp_path / "run.npz", target).extend(20), found.extend(20))
 
 
 @slow

@@ -19,6 +19,9 @@ from pdjax.targets.posterior import Posterior
 
 TALL = 2000  # rows, from which a surrogate repays its set-up
 _WIDE = 16  # parameters, beyond which one ball for all the rows is too loose
+# A move that costs a pass is the only one between two draws. Going a little past the quarter turn
+# cancels the correlation that rejections leave: means gain half, tails nothing, and sds lose 15%.
+_OVERSHOOT = 1.18
 
 
 def parts_of(posterior: Posterior, settings: Settings) -> Split | None:
@@ -57,10 +60,13 @@ def _plan(
     reason: str | None = None,
     blocker: str | None = None,
 ) -> Plan:
-    made = jax.device_put(expansion(posterior, rows, found, settings.estimator == "surrogate"))
+    made = expansion(posterior, rows, found, settings.estimator == "surrogate")
+    made = jax.device_put(made if found.guided else made.unguided())
     plan = adjusted_plan(posterior, bulk, settings, reason, blocker, made)
     # A chart leaves little for the leapfrog to get wrong, however many parameters there are.
-    plan = plan.tuned(step=max(plan.sampler.step, 0.45 * plan.time_scale))  # type: ignore[attr-defined]
+    first: Any = plan.sampler
+    length = first.length * (1 if plan.thins_correction else _OVERSHOOT)
+    plan = plan.tuned(step=max(first.step, 0.45 * plan.time_scale), length=length)
     return with_chart(dataclasses.replace(plan, fit=found), found.chart)
 
 
@@ -68,6 +74,13 @@ def with_chart(plan: Plan, chart: Any) -> Plan:
     """The same surrogate and correction in other coordinates."""
     gradient = plan.sampler.gradient.replace(preconditioner=chart.rounded(chart.centre.dtype))
     return dataclasses.replace(plan, sampler=plan.sampler.replace(gradient=gradient), memo={})
+
+
+def unguided(plan: Plan) -> Plan:
+    """The same chart and correction, with true gradients."""
+    assert plan.fit is not None
+    sampler = plan.sampler.replace(gradient=plan.sampler.gradient.unguided())  # type: ignore[attr-defined]
+    return dataclasses.replace(plan, sampler=sampler, fit=plan.fit._replace(guided=False), memo={})
 
 
 def surrogate_plan(

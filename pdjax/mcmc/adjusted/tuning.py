@@ -19,7 +19,7 @@ from pdjax.geometry.preconditioner import Geometry
 from pdjax.geometry.probes import improper
 from pdjax.geometry.rounding import check_values
 from pdjax.mcmc.adjusted.kernel import JITTER
-from pdjax.mcmc.adjusted.tall import with_chart
+from pdjax.mcmc.adjusted.tall import unguided, with_chart
 from pdjax.mcmc.chains import Chains
 from pdjax.mcmc.pilot import PILOT, Pilot, last_positions, refitted
 from pdjax.mcmc.plan import Plan, adjusted_plan
@@ -32,6 +32,7 @@ _LEAST_WINDOWS, _USUAL_WINDOWS, _MOST_WINDOWS = 3, 5, 14
 _LARGEST_STEP, _MOST_STEPS, _MOST_MOVES = 2.0, 1000, 64
 _WATCHED = 2000  # parameters
 _TUNING, _KEPT = 0.6, 0.25  # correlations of successive draws
+_DEAR = 0.4  # the same where a move reads all of a tall table, and so is worth keeping
 
 
 class Pace(NamedTuple):
@@ -118,7 +119,7 @@ class Tuning:
 
     def _climb(
         self, name: str, start: Pace, factor: float, score: Callable[[Trial], float], size: float
-    ) -> Pace:
+    ) -> Trial:
         """The best of the paces that differ from `start` by powers of `factor` in one number."""
         tried = {0: self._try(start, size)}
         for _ in range(7):
@@ -132,10 +133,10 @@ class Tuning:
             if not new:
                 break
             tried[new[0]] = self._try(paces[new[0]], size)
-        return max(tried.values(), key=score).pace
+        return max(tried.values(), key=score)
 
-    def _tune(self, factor: float, size: float) -> None:
-        """One window, which first shortens the moves until some are accepted."""
+    def _tune(self, factor: float, size: float) -> Trial:
+        """One window, which first shortens the moves until some are accepted. Its best trial."""
         for _ in range(20):
             self.window = []
             if self._try(self.pace._replace(spacing=0), 0.5).acceptance > 0.15:
@@ -145,7 +146,7 @@ class Tuning:
         # On a smooth density in many dimensions, this is greatest where four in five are accepted.
         single = self.pace._replace(spacing=0)
         best = self._climb("step", single, factor, lambda t: t.acceptance**2 / t.cost, size)
-        self.pace = best._replace(spacing=spacing)
+        self.pace = best.pace._replace(spacing=spacing)
 
         # Only the slowest columns count, and quantiles of very many would take most of the time.
         slow: Any = slice(None)
@@ -155,7 +156,33 @@ class Tuning:
         def efficiency(trial: Trial) -> float:
             return _mixing(trial.draws[..., slow], self._pooled(slow)) / trial.cost
 
-        self.pace = self._climb("length", self.pace, factor, efficiency, size)
+        best = self._climb("length", self.pace, factor, efficiency, size)
+        self.pace = best.pace
+        return best
+
+    def _drops_guide(self, guided: Trial) -> bool:
+        """Go over to true gradients, if the surrogate does so poorly that they may do better."""
+        expansion: Any = self.plan.sampler.gradient
+        if self.plan.fit is None or expansion.guide is None:
+            return False
+        first = self._allowed(_first_pace(self.plan))
+
+        def worth(trial: Trial, step_cost: Any) -> float:
+            # Rejections come in runs, and short moves diffuse.
+            reach = trial.acceptance * min(trial.pace.length / first.length, 1)
+            return reach**2 / (trial.cost * float(step_cost))
+
+        old, hoped = worth(guided, expansion.costs[0]), Trial(first, guided.draws, 0.8, 5.0)
+        if old > worth(hoped, expansion.true_cost):
+            return False
+        other = unguided(self.plan)
+        chains = self.pilot.started(other, last_positions(self.plan, self.chains))
+        tried = Tuning(self.pilot, other, chains, first, self.done)
+        better = worth(tried._try(first), expansion.true_cost) > old
+        self.done = tried.done
+        if better:
+            self.plan, self.chains, self.pace = other, tried.chains, first
+        return better
 
     def _pooled(self, columns: Any = slice(None)) -> np.ndarray:
         pooled = np.concatenate([draws[..., columns] for draws in self.window], axis=1)
@@ -189,7 +216,10 @@ class Tuning:
         movable, change = bool(settings.whiten) and settings.centre is None, 0 if gaussian else 2.0
         for number in range(1, _MOST_WINDOWS + 1):
             rough = change > 1 and number < _MOST_WINDOWS
-            self._tune(2 if rough else 1.5, 0.7 if rough else 1.5)
+            sizes = (2, 0.7) if rough else (1.5, 1.5)
+            best = self._tune(*sizes)
+            if number == 1 and self._drops_guide(best):
+                self._tune(*sizes)
             better = self.pilot.once(refitted, self.plan, self._pooled()[:, :-1], settings)
             change = better.change if movable else 0
             allowed = 0.3 if number < _USUAL_WINDOWS else 1
@@ -207,7 +237,8 @@ class Tuning:
         if self.plan.thins_correction:
             # Such moves cost little beside the set-up, so one rejection need not repeat a draw.
             self.pace = self.pace._replace(spacing=max(self.pace.spacing, 2 * self.pace.length))
-        while settings.spacing is None and not self._space(_KEPT, 3, 4):
+        dear = self.plan.fit is not None and not self.plan.thins_correction
+        while settings.spacing is None and not self._space(_DEAR if dear else _KEPT, 3, 4):
             pass
         if settings.warmup is not None:
             self._try(self.pace, max(settings.warmup, 4 * _USUAL) * PILOT / _TRIAL)
@@ -226,8 +257,8 @@ def tuned(pilot: Pilot, plan: Plan, starts: np.ndarray) -> tuple[Plan, Chains]:
         pilot.once(check_values, plan.posterior, plan.geometry.bulk, typical)
     with contextlib.suppress(_Spent):
         tuning._adapt()
-    plan, seen = tuning._paced(tuning.pace), tuning._pooled()[:, :-1] if tuning.window else starts
-    if plan.fit is None:
+    if (plan := tuning._paced(tuning.pace)).fit is None:
+        seen = tuning._pooled()[:, :-1] if tuning.window else starts
         pilot.once(check_values, plan.posterior, plan.geometry.bulk, seen)
     if pilot.settings.spacing is not None:
         plan = plan.tuned(spacing=pilot.settings.spacing / plan.time_unit)
