@@ -272,7 +272,10 @@ def scale_kernel(
         resampling=resampling,
         threshold=threshold,
     )
-    kernel = make_kernel(prepare(target, init, constraints), centre, options)
+    posterior = prepare(target, init, constraints)
+    if posterior.rows is not None:
+        posterior.rows.copied = True  # a step that calls back for its rows cannot be exported
+    kernel = make_kernel(posterior, centre, options)
     if kernel.setup.narrow:
         kernel.setup.narrow.warn()
     return kernel

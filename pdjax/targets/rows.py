@@ -73,6 +73,7 @@ class Rows:
         self.places = -(-rung(self.count, steps) // most)
         self.chunk_size = -(-rung(self.count, steps) // self.places)
         self.chunk_count = -(-self.count // self.chunk_size)
+        self.copied = False  # whether loops get a copy whenever their device can hold one
         self._takers: list[None] = []
         self._held: dict[Any, Chunk] = {}
         self._read: collections.Counter[str] = collections.Counter()
@@ -81,7 +82,7 @@ class Rows:
     def in_chunks(self, most: int, steps: int = 4) -> "Rows":
         """The same rows in other chunks. Passes over either count for both."""
         other = Rows(self.columns, self.dtype, most, booleans=self.booleans, steps=steps)
-        other._read = self._read
+        other._read, other.copied = self._read, self.copied
         return other
 
     @functools.cached_property
@@ -180,7 +181,8 @@ class Rows:
     @property
     def stays_on_host(self) -> bool:
         """Whether a loop that draws rows should read them where they are, and not from a copy."""
-        unwanted = not devices.on_accelerator() and (bool(self._files) or self.size > LARGEST_COPY)
+        large = bool(self._files) or self.size > LARGEST_COPY
+        unwanted = large and not (self.copied or devices.on_accelerator())
         # A device's indices have 32 bits.
         return unwanted or self.size > devices.memory_limit() or rung(self.count) >= 2**31
 

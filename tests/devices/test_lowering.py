@@ -105,6 +105,19 @@ def test_scale_step(model, options):
     assert not faults(step, state, jax.random.key(0), np.float32(1), *kernel._arrays)
 
 
+def test_scale_kernel_holds_mapped_rows_itself(model, tmp_path):
+    for name, column in model.data.items():
+        np.save(tmp_path / name, column)
+    data = {name: np.load(tmp_path / f"{name}.npy", mmap_mode="r") for name in model.data}
+    kernel = pdjax.scale_kernel(
+        pdjax.Model(model.log_prior, model.log_likelihood, data), np.zeros(2)
+    )
+    state = jax.eval_shape(kernel.init_whitened, np.zeros((64, 2), np.float32))
+    assert not faults(
+        lambda key, state: kernel.step(key, state, 0.5)[0].boost, jax.random.key(0), state
+    )
+
+
 @pytest.mark.parametrize("guided", [False, slow(True)])
 def test_cis_loop(guided):
     start, shape = jnp.ones(2), Shape(jnp.ones(2))

@@ -1,6 +1,5 @@
 """Tall data take few passes, and what a subset of them cannot see is still found."""
 
-import contextlib
 import threading
 
 import jax
@@ -15,6 +14,7 @@ from pdjax.geometry.expansion import expansion
 from pdjax.geometry.preconditioner import Preconditioner
 from pdjax.geometry.tall import tall_mode
 from pdjax.qsmc import particles
+from pdjax.qsmc.kernel import make_kernel
 from pdjax.subsampling.envelope import ladder
 from pdjax.subsampling.row_pass import bound_rows
 from pdjax.targets.posterior import prepare
@@ -57,36 +57,20 @@ def assert_right(result, data):
     assert np.all(abs(summary["sd"] - spread) < 4 * summary["mcse"])
 
 
-@contextlib.contextmanager
-def compilations():
-    names = []
-
-    def listen(event, seconds, **about):
-        if event.endswith("backend_compile_duration"):
-            names.append(about.get("fun_name"))
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield names
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
-
-
-def test_the_count_of_compilations_sees_one():
-    with compilations() as names:
-        jax.jit(lambda x: x + 1)(1.0)
-    assert len(names) == 1
+def test_the_count_of_compilations_sees_one(programs):
+    jax.jit(lambda x: x + 1)(1.0)
+    assert len(programs) == 1
 
 
 @pytest.mark.parametrize("call", [pdjax.sample, pytest.param(pdjax.scale, marks=slow)])
-def test_few_passes_and_nothing_compiled_for_a_second_data_set(call, monkeypatch):
+def test_few_passes_and_nothing_compiled_for_a_second_data_set(call, monkeypatch, programs):
     monkeypatch.setattr(mode, "probe", None)  # the bounds say all that it would
     result = fit(data := table(), call)
     assert_right(result, data)
     assert 3 <= result.diagnostics.passes <= 4 + (call is pdjax.scale)  # which copies the rows
-    with compilations() as names:
-        result = fit(data := table(ROWS + (15_000 if call is pdjax.scale else 100_000)), call)
-    assert not names
+    programs.clear()
+    result = fit(data := table(ROWS + (15_000 if call is pdjax.scale else 100_000)), call)
+    assert not programs
     assert_right(result, data)
 
 
@@ -103,11 +87,11 @@ def test_few_passes_and_nothing_compiled_for_a_second_data_set(call, monkeypatch
         (pdjax.scale, {"estimator": "full", "particles": 256}),
     ],
 )
-def test_small_data_of_nearly_the_same_size_compile_nothing(call, options):
+def test_small_data_of_nearly_the_same_size_compile_nothing(call, options, programs):
     fit(table(500), call, **options)
-    with compilations() as names:
-        result = fit(data := table(510), call, **options)
-    assert not names
+    programs.clear()
+    result = fit(data := table(510), call, **options)
+    assert not programs
     assert_right(result, data)
 
 
@@ -224,9 +208,12 @@ def on_disk(data, folder):
 def test_scale_reads_the_same_rows_from_a_file_as_from_memory(weights, tmp_path):
     data, found = table(2000), []
     z = np.random.default_rng(0).standard_normal((64, 2), np.float32)
-    for columns in (data, on_disk(data, tmp_path)):
-        model = pdjax.Model(log_prior, log_likelihood, columns)
-        kernel = pdjax.scale_kernel(model, np.zeros(2), weights=weights, estimator="cv")
+    held, mapped = (
+        pdjax.Model(log_prior, log_likelihood, x) for x in (data, on_disk(data, tmp_path))
+    )
+    first = pdjax.scale_kernel(held, np.zeros(2), weights=weights, estimator="cv")
+    # As `scale` makes it. `scale_kernel` would copy the file's rows.
+    for kernel in first, make_kernel(prepare(mapped, np.zeros(2)), None, first.setup.request):
         # So that some particles are beyond reach, and read every row.
         estimator = kernel.setup.estimator.replace(reach=np.float32(2))
         found.append(jax.jit(type(estimator).draw)(estimator, KEY, z))
