@@ -93,7 +93,7 @@ def _matches(pattern: str, path: pathlib.Path) -> list[Any]:
 
 def _cgroup_limits() -> Iterator[int]:
     """The limits on this process's memory cgroup, of either version, and on those above it."""
-    mounts = r"^\S+ \S+ \S+ (\S+) (\S+) .* - cgroup2? "
+    mounts = r"^\S+ \S+ \S+ (\S+) (\S+) .* - cgroup(?:2 | .*\bmemory\b)"
     for root, mount in _matches(mounts, _PROCESS / "mountinfo"):
         for group in _matches(r"^\d+:(?:|.*\bmemory\b[^:]*):(.*)", _PROCESS / "cgroup"):
             # A container's mount shows only the tree below its own `root`.

@@ -55,6 +55,21 @@ def using(listed: Sequence[Any]) -> Iterator[None]:
         _in_use.reset(token)
 
 
+def for_a_thread(work: Callable[..., Any], listed: Sequence[Any] = ()) -> Callable[..., Any]:
+    """`work` under this thread's precision, NumPy errors and devices, or on those `listed`.
+
+    Each thread has its own of these, and JAX keeps a program under them.
+    """
+    wide, listed = jax.dtypes.canonicalize_dtype(float) == np.float64, listed or in_use()
+    errors: Any = np.geterr()
+
+    def run(*args: Any) -> Any:
+        with jax.enable_x64(wide), using(listed), np.errstate(**errors):
+            return work(*args)
+
+    return run
+
+
 def spans_hosts() -> bool:
     """Whether the work is shared with other processes."""
     return len(local()) < len(in_use())

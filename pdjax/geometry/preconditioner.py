@@ -112,6 +112,11 @@ class Geometry(NamedTuple):
         offset = float(np.linalg.norm(new.to_whitened(self.bulk.centre)))
         return self._replace(preconditioner=new, offset=offset)
 
+    @property
+    def on_bulk(self) -> bool:
+        """Whether the sampler's coordinates are those of the bulk."""
+        return all(map(np.array_equal, self.preconditioner, self.bulk))
+
     def variances(self) -> tuple[float, float]:
         """The bulk's least and greatest variance, in the sampler's coordinates."""
         if np.array_equal(self.preconditioner.scale, self.bulk.scale):

@@ -7,7 +7,6 @@ import threading
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from pdjax.core import devices, hosts, lanes, pulse, randomness
@@ -109,20 +108,19 @@ def foresee_chains(plan: Plan, count: int, keep_path: bool) -> None:
 def _on_host(
     plan: Plan, chains: Chains, draws: int, keep_path: bool, kept: int | None, numbers: list[int]
 ) -> Any:
-    stop, wide = threading.Event(), jax.dtypes.canonicalize_dtype(float) == jnp.float64
-    own, shared = devices.own(chains.placement.loop), devices.spans_hosts()
+    stop, own, shared = threading.Event(), devices.own(chains.placement.loop), devices.spans_hosts()
 
-    def run(place: int) -> Advanced:
-        number, size = numbers[place], chains.group_size
-        # JAX's precision and device are set for each thread.
-        with jax.enable_x64(wide), devices.using([own[place % len(own)]]):
-            live = min(size, chains.number - number * size)
-            found = Group(plan, chains.groups[number], live, keep_path).advance(draws, stop, kept)
+    def run(number: int) -> Advanced:
+        live = min(chains.group_size, chains.number - number * chains.group_size)
+        found = Group(plan, chains.groups[number], live, keep_path).advance(draws, stop, kept)
         return Advanced._make([*jax.device_get(found[:2]), *found[2:]]) if shared else found
 
     with concurrent.futures.ThreadPoolExecutor(max(_threads(), len(own))) as pool:
         try:
-            pending = [pool.submit(run, place) for place in range(len(numbers))]
+            pending = [
+                pool.submit(devices.for_a_thread(run, [own[place % len(own)]]), number)
+                for place, number in enumerate(numbers)
+            ]
             # Other hosts would not beat in time with this one.
             return pulse.results(pending, beating=not shared)
         finally:

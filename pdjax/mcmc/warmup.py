@@ -69,9 +69,11 @@ def _first_geometry(posterior: Posterior, found: Geometry, settings: Settings) -
 
 def _misfit(plan: Plan) -> Envelope | None:
     """A proved bound on ‖∇U(z) − z‖ in the coordinates of the bulk, if the plan holds one."""
-    bound, noise, geometry = plan.sampler.bound, plan.sampler.noise, plan.geometry
-    same = all(map(np.array_equal, geometry.preconditioner, geometry.bulk))
-    if not (isinstance(bound, BallBound) and plan.proved and same) or plan.unproved:
+    bound, noise = plan.sampler.bound, plan.sampler.noise
+    if (
+        not (isinstance(bound, BallBound) and plan.proved and plan.geometry.on_bulk)
+        or plan.unproved
+    ):
         return None
     radii, coefficients = bound.envelope
     if isinstance(bound, LineBound):

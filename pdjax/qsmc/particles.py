@@ -17,7 +17,6 @@ from pdjax.qsmc.kernel import ScaleKernel, State, Static
 from pdjax.qsmc.record import COUNTS, Entry, Health
 from pdjax.smc import sharded
 from pdjax.smc.population import Population
-from pdjax.targets.passes import for_a_thread
 from pdjax.tracing.compiling import can_work_ahead, quick_jit
 
 _PADDING = {"log_weight": -np.inf, "sign": 1, "ancestor": 0}
@@ -120,6 +119,7 @@ def steps(
     if (name := ("arrays", devices.in_use())) not in kernel._memo:
         kernel._memo[name] = _put(kernel._arrays)
     shared = *_put((key, np.asarray(spacing, kernel.posterior.layout.dtype))), *kernel._memo[name]
+    streamed = (rows := kernel.posterior.rows) is not None and rows.stays_on_host
     with hosts.watched(), contextlib.ExitStack() as stack:
         # A step cannot be stopped, but with a thread to wait for it the caller can leave.
         stack.callback((waiter := concurrent.futures.ThreadPoolExecutor(1)).shutdown, wait=False)
@@ -128,10 +128,10 @@ def steps(
             return recorded_step(mesh, static, size, state, *shared)
 
         def launched(state: State) -> Any:
-            if (rows := kernel.posterior.rows) is None or not rows.stays_on_host:
+            if not streamed:
                 return step(state)
             # Ctrl-C in a callback on this thread would come out as XLA's error, and lose the run.
-            launch = waiter.submit(for_a_thread(step), state)
+            launch = waiter.submit(devices.for_a_thread(step), state)
             return pulse.results([launch], beating=not devices.spans_hosts())[0]
 
         pending = launched(_put(_padded(state), split=True))

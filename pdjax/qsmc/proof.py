@@ -85,8 +85,7 @@ def prove(
 
 def misfit(proof: Proof, geometry: Geometry, whole: Expansion) -> Envelope | None:
     """A proved bound on ‖∇U(z) − z‖ in the coordinates of the bulk, if the proof gives one."""
-    same = all(map(np.array_equal, geometry.preconditioner, geometry.bulk))
-    if proof.total is None or not same or not np.isfinite(whole[1]).all():
+    if proof.total is None or not geometry.on_bulk or not np.isfinite(whole[1]).all():
         return None
     left = np.linalg.norm(whole[0]), np.linalg.norm(whole[1] - np.eye(len(whole[0])), 2)
     third = np.where(proof.switches, np.inf, proof.total.third)

@@ -5,25 +5,10 @@ import concurrent.futures
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-import jax
-import numpy as np
-
 from pdjax.core import devices
 
 _FEW = 4  # parts, which are not worth a thread
 _MOST_THREADS = 32
-
-
-def for_a_thread(work: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """`work` under this thread's precision, devices and NumPy errors, which each thread sets."""
-    wide, in_use = jax.dtypes.canonicalize_dtype(float) == np.float64, devices.in_use()
-    errors: Any = np.geterr()
-
-    def run(part: Any) -> Any:
-        with jax.enable_x64(wide), devices.using(in_use), np.errstate(**errors):
-            return work(part)
-
-    return run
 
 
 def in_order(work: Callable[[Any], Any], parts: Sequence[Any]) -> Iterator[Any]:
@@ -34,7 +19,7 @@ def in_order(work: Callable[[Any], Any], parts: Sequence[Any]) -> Iterator[Any]:
         return
     # Two to a core, so that no core idles while a thread waits for the disk.
     threads = min(2 * devices.cores(), _MOST_THREADS)
-    pool, run = concurrent.futures.ThreadPoolExecutor(threads), for_a_thread(work)
+    pool, run = concurrent.futures.ThreadPoolExecutor(threads), devices.for_a_thread(work)
     pending: collections.deque[concurrent.futures.Future] = collections.deque()
     try:
         for part in parts[1:]:

@@ -58,9 +58,8 @@ def _options(work: Work, level: int, calls: int) -> dict[str, Any]:
     }
     if level > 1:  # XLA's YNN fusions make a pass over the rows up to three times slower.
         options |= _offered("xla_cpu_experimental_ynn_fusion_type", "")
-    if (
-        level == 3
-    ):  # for a program that runs for seconds: slower to compile, and up to twice as fast
+    # For a program that runs for seconds: slower to compile, and up to twice as fast.
+    if level == 3:
         return options | _offered("xla_cpu_prefer_vector_width", 512)
     return options | ({} if level and _SCATTER * work.scattered > work.once else _older_emitters())
 
@@ -75,16 +74,9 @@ def _ahead(lower: Callable[[], Callable[[], Any]]) -> bool:
     if not can_work_ahead():
         return False
     pulse.beat()
-    wide, place = jax.config.read("jax_enable_x64"), devices.in_use()
-
-    def run(finish: Callable[[], Any]) -> None:
-        # JAX keeps a program under its settings, which are set for each thread.
-        with jax.enable_x64(wide), devices.using(place):
-            finish()
-
     # Tracing stays here, since a user's rules for derivatives are not safe in two threads.
     with contextlib.suppress(Exception):
-        _compilers.submit(run, lower())
+        _compilers.submit(devices.for_a_thread(lower()))
         return True
     return False
 

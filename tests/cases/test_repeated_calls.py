@@ -45,20 +45,12 @@ def resident():
 @pytest.mark.slow
 @pytest.mark.skipif(not STATM.exists(), reason="resident memory is read from /proc")
 @pytest.mark.parametrize("name", FITS)
-def test_fifty_calls(name):
-    compiles, counts, sizes = [], [], []
-
-    def listen(event, duration, **details):
-        compiles.append(event.endswith("backend_compile_duration"))
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        jax.jit(lambda x: x + 1)(0)  # shows that compiles are heard
-        for mean in np.linspace(5, 6, 50) * np.tile([-1, 1], 25):
-            assert FITS[name](mean) == pytest.approx(mean, abs=0.02)
-            counts.append(sum(compiles))
-            sizes.append(resident())
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
+def test_fifty_calls(name, programs):
+    counts, sizes = [], []
+    jax.jit(lambda x: x + 1)(0)  # shows that compiles are heard
+    for mean in np.linspace(5, 6, 50) * np.tile([-1, 1], 25):
+        assert FITS[name](mean) == pytest.approx(mean, abs=0.02)
+        counts.append(len(programs))
+        sizes.append(resident())
     assert 0 < counts[0] == counts[-1]
     assert sizes[-1] - sizes[9] < 40 * 2**20
