@@ -82,3 +82,4 @@ bench-gpu: $(VENV)/with-bench
 # `make bench ROWS="cold scale"` repeats some of the comparisons.
 bench: $(VENV)/with-bench .venv-mhss/ready .venv-pdmp-jax/ready
 	$(PYTHON) -m benchmarks.speed $(ROWS)
+	$(if $(ROWS),,$(MAKE) bench-cold)

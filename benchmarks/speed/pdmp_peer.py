@@ -1,5 +1,6 @@
 """pdmp-jax on the posteriordb models, whitened by the moments that NUTS found."""
 
+import collections
 import functools
 import importlib
 import importlib.util
@@ -20,13 +21,13 @@ _REFRESH_RATES = {"ZigZag": [0.0], "BouncyParticle": [0.1, 0.4], "Boomerang": [0
 def _small_models() -> Any:
     """The same models as the other samplers get, although pdjax does not import on this JAX.
 
-    They need only its constraints and `Model`, so the package's `__init__` is not run.
+    They need only its constraints, and a `Model` to hold three things. So nothing else is imported.
     """
     package = importlib.util.module_from_spec(importlib.util.find_spec("pdjax"))
     sys.modules["pdjax"] = package
-    for name in ("constraints", "model"):
-        module = vars(importlib.import_module(f"pdjax.targets.{name}"))
-        vars(package).update({key: module[key] for key in module if not key.startswith("_")})
+    module = vars(importlib.import_module("pdjax.targets.constraints"))
+    vars(package).update({key: module[key] for key in module if not key.startswith("_")})
+    package.Model = collections.namedtuple("Model", "log_prior log_likelihood data")
     return importlib.import_module("benchmarks.speed.small")
 
 
