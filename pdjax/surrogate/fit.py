@@ -63,7 +63,9 @@ def _expanded(rows: Likelihood, prefix: np.ndarray, move: np.ndarray) -> tuple[O
     potential = functools.partial(_blurred, rows, move)
     about = Point(prefix, *potential(prefix))
     return (
-        (potential, about) if about.finite or not move.any() else _expanded(rows, prefix, 0 * move)
+        (potential, about)
+        if about.finite or not move.any()
+        else _expanded(rows, prefix, np.zeros(1))
     )
 
 

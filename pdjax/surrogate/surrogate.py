@@ -27,7 +27,7 @@ from pdjax.tracing.compiling import apart, quick_jit
 # The knots lie at t = 3·sd·u/(1 − |u|), for u from −14/17 to 14/17.
 _UNIT, _PARTS, _SIDE = 3.0, 17, 14
 _PAIRS = 8
-_FILL = 100  # products for each entry of H, beyond which its scatter is not worked out
+_WORK, _FILL = 100, 3  # products and new entries for each of H's, which its scatter may take
 _CANCELLED = 1e-10  # a correlation that is only rounding
 _TAIL, _LINES = 4.5, 3  # how many sds out tails are compared, and along how many lines
 
@@ -77,7 +77,10 @@ def _owners(design: Design, curvatures: np.ndarray, size: int) -> Design:
 
 def _within(hessian: Any, means: Any, stiffness: np.ndarray) -> Any:
     """H less the quadratics in the groups' mean moves, or None unless that is much the sparser."""
-    if np.sum(np.diff(means.indptr).astype(float) ** 2) > _FILL * hessian.nnz:
+    # Two large crossed factors would fill a block with the square of one's levels.
+    work = np.sum(np.diff(means.indptr).astype(float) ** 2)
+    fill = min(work, np.count_nonzero(np.bincount(means.indices) > 1) ** 2)
+    if work > _WORK * hessian.nnz or fill > _FILL * hessian.nnz:
         return None
     rest = scipy.sparse.coo_array(hessian - means.T @ scipy.sparse.diags_array(stiffness) @ means)
     widths = np.sqrt(abs(hessian.diagonal()))
@@ -97,7 +100,7 @@ def _skews(
     owners, dtype = _owners(rows.design, curvatures, rows.size), rows.offset.dtype
     sums = rows.design.gram(curvatures, rows.size, owners)
     along, owner = owners.value[..., 0], owners.index[:, 0]
-    each = np.einsum("nk,nkl,nl->n", along, curvatures, along)
+    each = np.einsum("nk,nkl,nl->n", along, curvatures, along, dtype=float)
     total = np.bincount(owner, each, rows.size)
     # Where the rows' curvatures cancel, their mean move is not defined.
     groups = np.flatnonzero(total > 0.3 * np.bincount(owner, abs(each), rows.size))

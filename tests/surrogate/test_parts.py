@@ -1,9 +1,12 @@
 """The split of a model, its chart and its thinned correction, each against its own definition."""
 
+from unittest import mock
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy
 
 import pdjax
 from pdjax.surrogate import surrogate as surrogates
@@ -89,6 +92,12 @@ def test_the_scatter_within_groups_gives_the_same_guide_from_fewer_entries(float
     # The second move is beyond the tables.
     tried = np.outer([1, 40], moves[0])
     np.testing.assert_allclose(surrogates._at(few, tried), surrogates._at(whole, tried), atol=1e-6)
+
+
+def test_the_scatter_is_not_worked_out_for_two_large_crossed_factors():
+    means = scipy.sparse.random_array((2000, 1000), density=0.02, format="csr", random_state=0)
+    hessian = mock.Mock(nnz=2 * means.nnz)  # it would raise in any arithmetic
+    assert surrogates._within(hessian, means, np.ones(2000)) is None
 
 
 def test_centring_is_inverted_and_has_the_jacobian_that_it_states(float64):

@@ -19,8 +19,8 @@ from pdjax.targets.posterior import Posterior
 
 TALL = 2000  # rows, from which a surrogate repays its set-up
 _WIDE = 16  # parameters, beyond which one ball for all the rows is too loose
-# A move that costs a pass is the only one between two draws. Going a little past the quarter turn
-# cancels the correlation that rejections leave: means gain half, tails nothing, and sds lose 15%.
+# Moves that cost a pass are seldom thinned out. Going a little past the quarter turn cancels the
+# correlation that rejections leave: means gain up to about half, and sds lose about 15%.
 _OVERSHOOT = 1.18
 
 

@@ -178,7 +178,7 @@ class Tuning:
         other = unguided(self.plan)
         chains = self.pilot.started(other, last_positions(self.plan, self.chains))
         tried = Tuning(self.pilot, other, chains, first, self.done)
-        better = worth(tried._try(first), expansion.true_cost) > old
+        better = worth(tried._try(first, 0.3), expansion.true_cost) > old
         self.done = tried.done
         if better:
             self.plan, self.chains, self.pace = other, tried.chains, first
@@ -216,19 +216,18 @@ class Tuning:
         movable, change = bool(settings.whiten) and settings.centre is None, 0 if gaussian else 2.0
         for number in range(1, _MOST_WINDOWS + 1):
             rough = change > 1 and number < _MOST_WINDOWS
-            sizes = (2, 0.7) if rough else (1.5, 1.5)
-            best = self._tune(*sizes)
-            if number == 1 and self._drops_guide(best):
-                self._tune(*sizes)
+            best = self._tune(2 if rough else 1.5, 0.7 if rough else 1.5)
             better = self.pilot.once(refitted, self.plan, self._pooled()[:, :-1], settings)
             change = better.change if movable else 0
             allowed = 0.3 if number < _USUAL_WINDOWS else 1
             if self.plan.fit is not None and self.plan.bulk.spread is not None:
                 # Of many widths some always look wrong, and a refit would add noise to them all.
                 allowed = max(allowed, 0.15 * math.log10(self.plan.posterior.layout.size))
-            if (change < allowed and (gaussian or number >= _LEAST_WINDOWS)) or (
-                number == _MOST_WINDOWS
-            ):
+            settled = change < allowed and (gaussian or number >= _LEAST_WINDOWS)
+            if settled or number == _MOST_WINDOWS:
+                # Not before, since a surrogate is poor while the chains are far from the bulk.
+                if self._drops_guide(best):
+                    continue
                 break
             if change <= 1:
                 self._space(_TUNING, 1, 2)
