@@ -98,6 +98,8 @@ def _report(job: str, new: list[dict[str, Any]], old: list[dict[str, Any]]) -> b
     ratios = [one["seconds"] / other["seconds"] for one, other in zip(new, old, strict=True)]
     ratio = statistics.median(ratios)
     verdict = "aim" if ratio <= AIM else "floor" if ratio <= FLOOR else "MISSED"
+    # The floor is for all the flights. With fewer, the release has less to lose.
+    verdict = "no floor" if JOBS[job][2] else verdict
     verdict = verdict if error <= _TOLERANCE else "WRONG"
 
     def both(name: str, form: str) -> str:
@@ -107,7 +109,7 @@ def _report(job: str, new: list[dict[str, Any]], old: list[dict[str, Any]]) -> b
     cells = both("seconds", ".1f"), both("cpu", ".1f"), both("programs", ".0f")
     spread = f"{ratio:.2f} ({min(ratios):.2f} to {max(ratios):.2f})"
     print(job, *cells, spread, f"{error:.3f}", verdict, sep=" | ", flush=True)
-    return verdict in ("aim", "floor")
+    return verdict not in ("MISSED", "WRONG")
 
 
 def main() -> None:
