@@ -13,8 +13,8 @@ ROOT = pathlib.Path(__file__).resolve().parents[1]
 
 
 @contextlib.contextmanager
-def released() -> Iterator[pathlib.Path]:
-    """A temporary folder that holds the release's `pdjax` package and nothing else.
+def released(*others: str) -> Iterator[pathlib.Path]:
+    """A temporary folder that holds the release's `pdjax` package, and its `others` if named.
 
     A process imports it if the folder comes first on its path. `python -m` puts the working
     folder ahead of `PYTHONPATH`, so start the process there, with `PYTHONPATH` set to `ROOT` for
@@ -22,7 +22,8 @@ def released() -> Iterator[pathlib.Path]:
     """
     with tempfile.TemporaryDirectory() as name:
         folder, archive = pathlib.Path(name), pathlib.Path(name) / "release.zip"
-        subprocess.run(["git", "archive", "-o", archive, RELEASE, "pdjax"], cwd=ROOT, check=True)
+        command = ["git", "archive", "-o", str(archive), RELEASE, "pdjax", *others]
+        subprocess.run(command, cwd=ROOT, check=True)
         shutil.unpack_archive(archive, folder)
         archive.unlink()
         for tree in (folder, ROOT):

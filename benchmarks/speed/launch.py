@@ -22,6 +22,7 @@ ROOT = pathlib.Path(__file__).parents[2]
 _ENVIRONMENTS = {"mhss.warm": ".venv-mhss", "pdmp_peer.warm": ".venv-pdmp-jax"}
 _LABELS = {
     "ours.warm": "pdjax",
+    "ours.warm_small": "pdjax",  # the release's name for the next
     "ours.everyday_model": "pdjax",
     "ours.multilevel_model": "pdjax",
     "tall_nuts.tuned": "tuned NUTS",
@@ -55,13 +56,17 @@ class NotMeasured(Exception):
 
 @dataclasses.dataclass(frozen=True)
 class Bench:
-    """Where results go, where the outside references are, and the core that both sides use."""
+    """Where results go, where the outside references are, and the core that both sides use.
+
+    `tree` holds the `pdjax` and the `benchmarks` that are run.
+    """
 
     results: pathlib.Path
     references: pathlib.Path
     core: int
     toy: bool = False
     patience: float = 0.0
+    tree: pathlib.Path = ROOT
 
     def _launch(self, job: Job, cores: set[int]) -> list[dict[str, Any]]:
         python = pathlib.Path(sys.executable)
@@ -74,7 +79,7 @@ class Bench:
             try:
                 subprocess.run(
                     [python, "-m", "benchmarks.speed.worker", order, output.name],
-                    cwd=ROOT,
+                    cwd=self.tree,
                     env=os.environ | _SETTINGS,
                     preexec_fn=lambda: os.sched_setaffinity(0, cores),
                     timeout=_TIMEOUT,

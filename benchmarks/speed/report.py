@@ -9,7 +9,7 @@ from benchmarks.posteriordb import CASES
 from benchmarks.speed.rows import Row
 
 _ORDER = ["nuts", "mhss", "hmcecs", "tall", "cold", "scale", "posteriordb"]
-_ORDER += ["everyday", "skewed", "cores"]
+_ORDER += ["everyday", "skewed", "cores", "release"]
 _COLOURS = {"aim met": "#0072b2", "floor met": "#56b4e9", "floor missed": "#d55e00"}
 
 

@@ -10,11 +10,13 @@ from typing import Any
 
 from benchmarks import multilevel
 from benchmarks.posteriordb import CASES
-from benchmarks.speed import everyday
+from benchmarks.released import RELEASE, released
+from benchmarks.speed import everyday, flights
 from benchmarks.speed.launch import Bench, NotMeasured
 
 _OUR_SECONDS = 2
 _COLD_ESS = 2000
+_KEPT = 0.85  # the share of the release's speed that must remain
 _RESPELLING = 3  # how many times slower a centred spelling may be
 # NUTS's seconds, the floor and aim when warm, the floor from cold, and the limit on memory.
 _TALL = {
@@ -192,6 +194,25 @@ def _cores(bench: Bench) -> Iterator[Row]:
     yield Row("cores", "Two cores over one, flights-7", 1.6, 1.9, pairs)
 
 
+def _release(bench: Bench) -> Iterator[Row]:
+    """pdjax's side of the release's warm rows, beside the release's own benchmark of them."""
+    with released("benchmarks") as folder:
+        old = dataclasses.replace(bench, tree=folder)
+
+        def row(name: str, models: list[str], sampler: str, then: str | None = None) -> Row:
+            pairs = {}
+            for turn, model in enumerate(models, 1):
+                ours = bench.measure(sampler, model, _OUR_SECONDS)
+                theirs = old.measure(then or sampler, model, _OUR_SECONDS)
+                pairs[f"{model}, turn {turn}"] = ours, theirs | {"label": f"pdjax {RELEASE}"}
+            return Row(f"release-{name}", f"Over release {RELEASE}, {name}", _KEPT, 1, pairs)
+
+        for model in flights.MODELS:
+            yield row(model, [model] * 3, "ours.warm")
+        yield row("SCALE", ["flights-7"] * 2, "scale.default")
+        yield row("posteriordb", list(CASES), "ours.everyday_model", "ours.warm_small")
+
+
 COMPARISONS: dict[str, Callable[[Bench], Iterator[Row]]] = {
     "nuts": _nuts,
     "likelihoods": _likelihoods,
@@ -204,4 +225,5 @@ COMPARISONS: dict[str, Callable[[Bench], Iterator[Row]]] = {
     "everyday": _everyday,
     "skewed": _skewed,
     "cores": _cores,
+    "release": _release,
 }
