@@ -1,6 +1,7 @@
 """Prove the bounds by which `Thinned` draws its rows, if counts say that it beats a pass."""
 
 import functools
+import itertools
 from typing import Any
 
 import jax
@@ -12,7 +13,7 @@ from pdjax.core import pulse
 from pdjax.surrogate.design import Design
 from pdjax.surrogate.likelihood import Likelihood
 from pdjax.surrogate.matrices import Matrix, square_root
-from pdjax.surrogate.thinned import MOST_BATCHES, MOST_BLUR, Cells, Expanded, Thinned
+from pdjax.surrogate.thinned import MOST_BATCHES, MOST_BLUR, Cells, Expanded, Thinned, packed
 from pdjax.tracing.compiling import quick_jit
 from pdjax.tracing.hoist import Hoisted
 
@@ -20,7 +21,7 @@ from pdjax.tracing.hoist import Hoisted
 _SDS = 6.0  # of a cell's widest direction, which its radius allows
 _MASS = 4.5  # a typical m³ + m′³ + 1
 _HEAVY = 0.03  # a wᵢ with which a row would be drawn for most moves
-_NOISE = 0.1  # the variance that thinning may add to the log of the ratio
+_NOISES = 0.1, 0.03  # variances that thinning may add to the log of the ratio
 _PROBES = 4
 
 _SLACK = 1.01  # for rounding in a cell's norm
@@ -92,11 +93,11 @@ def _table(cell: np.ndarray, weight: np.ndarray, count: int) -> tuple[np.ndarray
 
 @np.errstate(all="ignore")
 def thinned(
-    rows: Likelihood, every: Expanded, moves: np.ndarray, budget: float
+    rows: Likelihood, every: Expanded, moves: np.ndarray, budget: float, travel: float
 ) -> tuple[Thinned, float] | None:
     """The thinned correction for `every` row, and its nanoseconds, if under `budget`.
 
-    `moves` are typical values of δ, of shape (count, p).
+    `moves` are typical values of δ, of shape (count, p). Making one takes `travel` nanoseconds.
     """
     design, dtype, (count, size) = rows.design, rows.offset.dtype, rows.offset.shape
     width, numbers = design.width, size * design.width + 2 * size**2
@@ -126,19 +127,22 @@ def thinned(
     ends = [rows.map(_remainders, design.times(move), *terms)[0] for move in moves[: 2 * _PROBES]]
     noise = np.mean(np.diff(ends, axis=0) ** 2, axis=0) / weight / _MASS
 
-    def choice(limit: float) -> tuple[float, float, float, np.ndarray]:
-        """The cost, κ and the rows drawn, if those whose wᵢ is under a limit are the light ones."""
+    def choice(limit: float, variance: float) -> tuple[float, float, float, float, np.ndarray]:
+        """The cost of a draw and of a correction, κ and the rows drawn, if light wᵢ are < limit."""
         light = (weight < limit) & (cell >= 0)
-        excess = max(0.6, noise[light].sum() / _NOISE)
+        excess = max(0.6, noise[light].sum() / variance)
         drawn = (excess + 0.5) * _MASS * weight[light].sum()
         cost = np.count_nonzero(np.bincount(cell[light])) * width**2
         cost += np.sum(~light) * row_cost(numbers) + drawn * row_cost(numbers, True)
-        return cost if light.any() else np.inf, excess, drawn, light
+        # Noise rejects moves, and most of all where a chain is far out, so that it lingers.
+        effective = (travel + cost) * (1 + 2 * variance**0.5)
+        return effective if light.any() and cost < budget else np.inf, cost, excess, drawn, light
 
     # Where thinning is asked for, it is used for every row that it can serve.
     limits = _HEAVY * 0.5 ** np.arange(10 if budget < np.inf else 1)
-    cost, excess, drawn, light = min(map(choice, limits), key=lambda found: found[0])
-    if not cost < budget or count >= 2**29:
+    choices = itertools.starmap(choice, itertools.product(limits, _NOISES))
+    effective, cost, excess, drawn, light = min(choices, key=lambda found: found[0])
+    if not effective < np.inf or count >= 2**29:
         return None
     kept, cell = np.unique(cell[light], return_inverse=True)
     weight[light], totals, first, counts, slots = _table(cell, weight[light], len(kept))
@@ -155,9 +159,7 @@ def thinned(
         Matrix.of(quadratic, dtype),
         blur.astype(dtype),
         None if light.all() else every.take(~light),
-        slope,
-        curvature,
-        np.where(light, weight, 0).astype(dtype),
+        packed(every, np.where(light, weight, 0), slope, curvature),
         Cells(
             index[kept].T.copy(),
             roots[kept].transpose(1, 2, 0).astype(dtype, order="C"),

@@ -103,7 +103,7 @@ def expansion(posterior: Posterior, rows: Likelihood, fit: Fit, thin: bool = Fal
         if left.any():
             unfitted, step = every.take(left), step + 3 * whole * left.mean()
     if thin or guide is not None:
-        thinning = cells.thinned(rows, every, moves, np.inf if thin else whole / 2)
+        thinning = cells.thinned(rows, every, moves, np.inf if thin else whole / 2, 2 * step)
         few, cost = thinning or (few, cost)
     if few is None:
         every = every._replace(design=matrices.ByColumn.of(design))

@@ -10,10 +10,12 @@ by at most ρᵢm, and so bᵢ = wᵢ(m³ + m′³ + 1), where wᵢ comes from a
 """
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from pdjax.core import lanes, randomness
 from pdjax.core.parts import Part, static
@@ -28,6 +30,7 @@ from pdjax.tracing.hoist import Hoisted
 MOST_BATCHES = 24  # expected in one move, beyond which a pass is taken
 _GROSS = 2.0  # times a bound: more than rounding can explain
 MOST_BLUR = 0.1
+_NARROW = 16  # numbers, beyond which a row of an array fills cache lines of its own
 
 
 class Expanded(NamedTuple):
@@ -97,6 +100,37 @@ def _interval(ends: jax.Array, points: jax.Array) -> jax.Array:
     return jax.lax.fori_loop(0, last.bit_length(), halve, first) if last else first
 
 
+def _is_packed(leaf: Any, dtype: Any) -> bool:
+    same = jax.dtypes.canonicalize_dtype(leaf.dtype) == dtype
+    return same and math.prod(leaf.shape[1:]) <= _NARROW
+
+
+def packed(every: Expanded, weight: np.ndarray, slope: Any, curvature: Any) -> np.ndarray:
+    """Each row's numbers side by side, since a drawn row misses the cache once for each array."""
+    dtype = every.value.dtype
+    own = [leaf for leaf in jax.tree.leaves(every) if _is_packed(leaf, dtype)]
+    parts = [part.reshape(len(weight), -1) for part in (weight, slope, curvature, *own)]
+    return np.concatenate(parts, axis=1, dtype=dtype)
+
+
+def _unpacked(table: jax.Array, every: Expanded, index: jax.Array) -> tuple[Expanded, jax.Array]:
+    """Some rows with their Taylor terms, and their wᵢ, from the `packed` table."""
+    left, size = look_up(table, index), every.predictors.shape[1]
+
+    def cut(*shape: int) -> jax.Array:
+        nonlocal left
+        part, left = left[:, : math.prod(shape)], left[:, math.prod(shape) :]
+        return part.reshape(len(index), *shape)
+
+    weight, slope, curvature = cut(), cut(size), cut(size, size)
+    rows = jax.tree.map(
+        lambda leaf: cut(*leaf.shape[1:]) if _is_packed(leaf, table.dtype) else leaf,
+        every.take(index),
+    )
+    assert not left.size
+    return rows._replace(slope=slope, curvature=curvature), weight
+
+
 class Judged(NamedTuple):
     """What thinning found. Unless it `applied`, the move needs a pass over all the rows."""
 
@@ -113,7 +147,7 @@ class Thinned(Part):
         linear, quadratic: the Taylor terms of all but the heavy rows.
         blur: rounding spoils the quadratic by under about Σ blur·δ²/2. That matters where effects
             and an intercept move far together, and past `MOST_BLUR` a pass is taken.
-        slope, curvature, weight: every row's Taylor terms, and its wᵢ.
+        table: every row's wᵢ, Taylor terms and other numbers, `packed`.
         excess: κ.
     """
 
@@ -122,9 +156,7 @@ class Thinned(Part):
     quadratic: Matrix
     blur: Any
     heavy: Expanded | None
-    slope: Any
-    curvature: Any
-    weight: Any
+    table: Any
     cells: Cells
     excess: Any
     batch: int = static()
@@ -144,7 +176,6 @@ class Thinned(Part):
     def judge(self, every: Expanded, moves: Any, norms: Any, key: jax.Array, wanted: Any) -> Judged:
         """The remainders' factor in the ratio, if `wanted`, from δ and its norms at both ends."""
         cells, dtype, (here, there) = self.cells, moves.dtype, norms
-        every = every._replace(slope=self.slope, curvature=self.curvature)
         mass = here**3 + there**3 + 1
         rates = (self.excess + 0.5) * jnp.cumsum(cells.weight * mass)
         # These tests give the same for the reverse move.
@@ -159,13 +190,13 @@ class Thinned(Part):
             arrivals = time + jnp.cumsum(randomness.as_exponential(wait, dtype))
             cell = _interval(rates, arrivals)
             slot = cells.first[cell] + randomness.as_integer(high, low, cells.count[cell])
-            rows = every.take(index := cells.slots[slot])
+            rows, weight = _unpacked(self.table, every, cells.slots[slot])
             before, after = jax.vmap(lambda x: rows.rises(self.loss, times(rows.design, x)))(moves)
             share = jnp.where(arrivals < rates[-1], before - after, 0)
-            share /= self.weight[index] * mass[cell]
+            share /= weight * mass[cell]
             half = jnp.clip(share, -1, 1) / 2
             kept = randomness.as_uniform(coin, dtype) * (self.excess + 0.5) < self.excess - half
-            each = jnp.log1p(half / self.excess) - jnp.log1p(-half / self.excess)
+            each = jnp.log1p(2 * half / (self.excess - half))
             return arrivals[-1], found._replace(
                 log_ratio=found.log_ratio + jnp.where(kept, each, 0).sum(),
                 batches=found.batches + 1,

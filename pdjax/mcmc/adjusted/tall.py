@@ -19,7 +19,7 @@ from pdjax.targets.posterior import Posterior
 
 TALL = 2000  # rows, from which a surrogate repays its set-up
 _WIDE = 16  # parameters, beyond which one ball for all the rows is too loose
-# Moves that cost a pass are seldom thinned out. Going a little past the quarter turn cancels the
+# Nearly every move is kept as a draw. Going a little past the quarter turn cancels the
 # correlation that rejections leave: means gain up to about half, and sds lose about 15%.
 _OVERSHOOT = 1.18
 
@@ -65,8 +65,9 @@ def _plan(
     plan = adjusted_plan(posterior, bulk, settings, reason, blocker, made)
     # A chart leaves little for the leapfrog to get wrong, however many parameters there are.
     first: Any = plan.sampler
-    length = first.length * (1 if plan.thins_correction else _OVERSHOOT)
-    plan = plan.tuned(step=max(first.step, 0.45 * plan.time_scale), length=length)
+    plan = plan.tuned(
+        step=max(first.step, 0.45 * plan.time_scale), length=first.length * _OVERSHOOT
+    )
     return with_chart(dataclasses.replace(plan, fit=found), found.chart)
 
 

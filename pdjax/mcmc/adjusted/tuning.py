@@ -32,7 +32,9 @@ _LEAST_WINDOWS, _USUAL_WINDOWS, _MOST_WINDOWS = 3, 5, 14
 _LARGEST_STEP, _MOST_STEPS, _MOST_MOVES = 2.0, 1000, 64
 _WATCHED = 2000  # parameters
 _TUNING, _KEPT = 0.6, 0.25  # correlations of successive draws
-_DEAR = 0.4  # the same where a move reads all of a tall table, and so is worth keeping
+_DEAR = 0.4  # the same where a tall model's correction makes each move worth keeping
+_LEAD = 1.25  # by which another length must beat a chart's own, since short trials are noisy
+_CHART_STEP = 1.25  # the largest on a surrogate. A move of one step sticks in a skewed tail.
 
 
 class Pace(NamedTuple):
@@ -95,7 +97,8 @@ class Tuning:
     def _allowed(self, pace: Pace) -> Pace:
         period, spacing = float(self.plan.sampler.refresh_period), self.pilot.settings.spacing
         longest = math.inf if spacing is None else spacing / self.plan.time_unit
-        step = min(pace.step, _LARGEST_STEP * self.plan.time_scale)
+        largest = _LARGEST_STEP if self.plan.fit is None else _CHART_STEP
+        step = min(pace.step, largest * self.plan.time_scale)
         length = min(period if period < math.inf else pace.length, _MOST_STEPS * step, longest)
         return Pace(min(step, (1 + JITTER) * length), length, pace.spacing)
 
@@ -154,7 +157,8 @@ class Tuning:
             slow = np.argsort(-adaptation.persistence(self.window[0]))[:_WATCHED]
 
         def efficiency(trial: Trial) -> float:
-            return _mixing(trial.draws[..., slow], self._pooled(slow)) / trial.cost
+            lead = _LEAD if self.plan.fit is not None and trial.pace == self.pace else 1
+            return lead * _mixing(trial.draws[..., slow], self._pooled(slow)) / trial.cost
 
         best = self._climb("length", self.pace, factor, efficiency, size)
         self.pace = best.pace
@@ -233,11 +237,11 @@ class Tuning:
                 self._space(_TUNING, 1, 2)
             if movable:
                 self._refit(better)
-        if self.plan.thins_correction:
+        if self.plan.thins_correction and best.acceptance < 0.9:
             # Such moves cost little beside the set-up, so one rejection need not repeat a draw.
             self.pace = self.pace._replace(spacing=max(self.pace.spacing, 2 * self.pace.length))
-        dear = self.plan.fit is not None and not self.plan.thins_correction
-        while settings.spacing is None and not self._space(_DEAR if dear else _KEPT, 3, 4):
+        correlation = _KEPT if self.plan.fit is None else _DEAR
+        while settings.spacing is None and not self._space(correlation, 3, 4):
             pass
         if settings.warmup is not None:
             self._try(self.pace, max(settings.warmup, 4 * _USUAL) * PILOT / _TRIAL)
