@@ -11,7 +11,7 @@ from numpyro import distributions, infer
 from benchmarks.speed.flights import PRIOR_SD
 from benchmarks.speed.worker import Job, since_launch, time_blocks, timed_data
 
-_SUBSAMPLES = [30, 300]
+_SUBSAMPLES = [30, 300, 1000]
 
 
 def cold(job: Job) -> list[dict[str, Any]]:

@@ -94,9 +94,10 @@ def _subsampled(bench: Bench) -> Iterator[Row]:
 
 
 def _hmcecs(bench: Bench) -> Iterator[Row]:
-    for model, aim in [("flights-7", 200), ("flights-22", 100)]:
+    # On flights-22 its bias is near the tolerance, so that a short run would pass by chance.
+    for model, aim, seconds in [("flights-7", 200, 3), ("flights-22", 100, 20)]:
         ours = bench.measure("ours.warm", model, _OUR_SECONDS)
-        theirs = bench.measure("numpyro_peers.hmcecs", model, 3)
+        theirs = bench.measure("numpyro_peers.hmcecs", model, seconds)
         yield Row(f"hmcecs-{model}", f"Over HMCECS, {model}", 20, aim, {model: (ours, theirs)})
 
 
