@@ -17,7 +17,7 @@ from pdjax.surrogate.fit import fit
 from pdjax.surrogate.likelihood import likelihood
 from pdjax.surrogate.matrices import ByColumn, Matrix, times
 from pdjax.surrogate.split import split
-from pdjax.surrogate.thinned import _interval
+from pdjax.surrogate.thinned import Expanded, _interval, _unpacked, packed
 from pdjax.targets.posterior import prepare
 from tests.surrogate.test_exact_draws import G, X, Y, rare_counts
 
@@ -139,6 +139,24 @@ def test_the_thinned_factor_has_the_remainders_ratio_for_its_mean():
     error, wanted = factor.std() / len(factor) ** 0.5, np.exp(remainders[0] - remainders[1])
     assert judged.applied.all() and not judged.violated.any()
     assert abs(factor.mean() - wanted) < 4 * error < abs(1 - wanted) / 5
+
+
+@pytest.mark.parametrize("width", [3, 40])
+def test_packed_rows_come_back_as_they_were(width):
+    """With two predictors, whole numbers that float32 cannot hold, and float64 data."""
+    rng, index = np.random.default_rng(0), np.array([7, 0, 7, 3])
+
+    def numbers(*shape):
+        return rng.normal(size=(9, *shape)).astype(np.float32)
+
+    whole = 2**30 + np.arange(9, dtype=np.int32)
+    design = Design(np.arange(width), numbers(2, width), whole[:, None], numbers(2, 1))
+    data = [rng.normal(size=(9, 2)), whole, numbers() > 0, numbers()]
+    every = Expanded(design, data, numbers(2), numbers())
+    weight, slope, curvature = numbers(), numbers(2), numbers(2, 2)
+    found = jax.jit(_unpacked)(packed(every, weight, slope, curvature), every, index)
+    wanted = every._replace(slope=slope, curvature=curvature).take(index), weight[index]
+    jax.tree.map(np.testing.assert_array_equal, found, jax.device_put(wanted))
 
 
 @pytest.mark.parametrize("density", [0, 0.002, 0.03])
