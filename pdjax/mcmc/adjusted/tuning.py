@@ -34,7 +34,7 @@ _WATCHED = 2000  # parameters
 _TUNING, _KEPT = 0.6, 0.25  # correlations of successive draws
 _DEAR = 0.4  # the same where a tall model's correction makes each move worth keeping
 _LEAD = 1.25  # by which another length must beat a chart's own, since short trials are noisy
-_CHART_STEP = 1.25  # the largest on a surrogate. A move of one step sticks in a skewed tail.
+_CHART_STEP = 1.25  # the largest in a chart, where longer steps stick in a skewed tail
 
 
 class Pace(NamedTuple):
@@ -157,7 +157,8 @@ class Tuning:
             slow = np.argsort(-adaptation.persistence(self.window[0]))[:_WATCHED]
 
         def efficiency(trial: Trial) -> float:
-            lead = _LEAD if self.plan.fit is not None and trial.pace == self.pace else 1
+            own = math.isclose(trial.pace.length, _first_pace(self.plan).length)
+            lead = _LEAD if own and self.plan.fit is not None else 1
             return lead * _mixing(trial.draws[..., slow], self._pooled(slow)) / trial.cost
 
         best = self._climb("length", self.pace, factor, efficiency, size)
