@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from jax.flatten_util import ravel_pytree
 from numpyro.infer.util import log_density
-from scipy import special
+from scipy import signal, special
 
 from benchmarks import gpu, levels, multilevel
 from benchmarks.speed import judge, prepare, publishing, rows, tall_nuts
@@ -153,3 +153,10 @@ def test_publishing_replaces_the_measured_rows_and_keeps_the_rest(tmp_path, requ
 def test_a_gpu_floor_needs_the_right_moments_and_knows_its_direction(job, value, agrees, said):
     assert gpu.verdict(gpu.JOBS[job], {"value": value, "agrees": agrees}) == said
     assert sum(job.seconds for job in gpu.JOBS.values()) < 8 * 60
+
+
+def test_the_error_of_an_sd_is_its_spread_over_replicates_when_draws_alternate():
+    shocks = np.random.default_rng(0).standard_normal((1, 1400, 400))
+    found = judge.moments(signal.lfilter([0.8], [1, 0.6], shocks, axis=1))
+    # 400 replicates give a spread to 3.5%.
+    assert found["noise"][1].mean() == pytest.approx(found["sd"].std(), rel=4 * 0.035)

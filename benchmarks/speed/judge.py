@@ -37,12 +37,20 @@ def stretch_ess(draws: np.ndarray, length: int) -> float:
     return float(np.mean(sizes)) * len(flat) / length
 
 
+def _standard_errors(standard: np.ndarray) -> np.ndarray:
+    """The Monte Carlo errors of the means, and of the sds.
+
+    For an sd, arviz-stats 0.8 takes the ESS of the mean, which is too high if draws alternate.
+    """
+    values = np.moveaxis(standard - standard.mean((0, 1)), -1, 0)
+    mean, variance = (array_stats.mcse(x, method="mean") for x in (values, values**2))
+    return np.array([mean, variance / (2 * values.std((1, 2)))])
+
+
 def moments(draws: np.ndarray) -> dict[str, np.ndarray]:
     """A reference for `check`, with the Monte Carlo errors of its means and sds, in sds."""
     mean, sd = draws.mean((0, 1)), draws.std((0, 1))
-    values = np.moveaxis((draws - mean) / sd, -1, 0)
-    noise = np.array([array_stats.mcse(values, method=method) for method in ("mean", "sd")])
-    return {"mean": mean, "sd": sd, "noise": noise}
+    return {"mean": mean, "sd": sd, "noise": _standard_errors((draws - mean) / sd)}
 
 
 def check(
@@ -60,8 +68,9 @@ def check(
     errors = {"mean_error": float(mean_error.max()), "sd_error": float(sd_error.max())}
     agrees = size >= _LEAST_ESS
     allowed = max(_STANDARD_ERRORS, -special.ndtri(_FALSE_ALARMS / (4 * draws.shape[-1])))
-    for error, method, theirs in zip((mean_error, sd_error), ("mean", "sd"), noise, strict=True):
-        if agrees and error.max() > TOLERANCE:
-            ours = array_stats.mcse(np.moveaxis(standard, -1, 0), method=method)
-            agrees = bool(np.all(error <= np.maximum(TOLERANCE, allowed * np.hypot(ours, theirs))))
+    if agrees and max(errors.values()) > TOLERANCE:
+        each = zip((mean_error, sd_error), _standard_errors(standard), noise, strict=True)
+        for error, ours, theirs in each:
+            limit = np.maximum(TOLERANCE, allowed * np.hypot(ours, theirs))
+            agrees &= bool(np.all(error <= limit))
     return errors | {"ess": size, "count": draws.shape[0] * draws.shape[1], "agrees": agrees}
