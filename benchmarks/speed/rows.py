@@ -23,7 +23,7 @@ _TALL = {
     "flights-dest": (40, 200, 1000, 10, 2e9),
     "flights-tail": (100, 10, 100, 4, 2e9),
     "flights-wide": (60, 200, 1000, 10, math.inf),
-    "flights-dummies": (60, 10, 100, 1, math.inf),
+    "flights-dummies": (120, 10, 100, 1, math.inf),
     "flights-horseshoe": (40, 10, 100, 1, math.inf),
     "flights-ordinal": (15, 10, 100, 1, math.inf),
     "flights-quantile": (10, 10, 100, 1, math.inf),
