@@ -1,5 +1,6 @@
 """Where work runs: the devices in use, their memory, and how arrays are spread over them."""
 
+import concurrent.futures
 import contextlib
 import contextvars
 import functools
@@ -14,6 +15,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from pdjax.core import checks
 
 AXIS = "pdjax"
+_SHARE_OF_COPY = 2**22  # bytes that are worth a thread
 Devices = tuple[Any, ...]
 
 _in_use: contextvars.ContextVar[Devices | None] = contextvars.ContextVar("devices", default=None)
@@ -201,6 +203,20 @@ def spread(over: Mesh, tree: Any, *, split: bool = False) -> Any:
 def unbound(tree: Any) -> Any:
     """Arrays that this host can read, as its own, and free to go to any device."""
     return _through_data(lambda leaf: jax.device_put(np.asarray(leaf)), tree)
+
+
+def concatenated(parts: Sequence[np.ndarray], axis: int) -> np.ndarray:
+    """Host arrays, joined along axis 0 or 1. The cores share a large copy."""
+    threads = min(cores(), sum(part.nbytes for part in parts) // _SHARE_OF_COPY)
+    if threads < 2:
+        return np.concatenate(parts, axis)
+    shape = [*parts[0].shape]
+    shape[axis] = sum(part.shape[axis] for part in parts)
+    whole = np.empty(shape, np.result_type(*parts))
+    shares = [np.array_split(array, threads, 1 - axis) for array in (whole, *parts)]
+    with concurrent.futures.ThreadPoolExecutor(threads) as pool:
+        list(pool.map(lambda out, *pieces: np.concatenate(pieces, axis, out), *shares))
+    return whole
 
 
 def side_by_side(parts: Sequence[jax.Array]) -> jax.Array:

@@ -132,7 +132,7 @@ def _joined(parts: list[Any], count: int) -> Any:
     made = min(part.shape[1] for part in parts)
     parts = [part[:, :made] for part in parts]
     if isinstance(parts[0], np.ndarray):
-        return np.concatenate(parts)[:count]
+        return devices.concatenated(parts, 0)[:count]
     return (parts[0] if len(parts) == 1 else devices.side_by_side(parts))[:count]
 
 

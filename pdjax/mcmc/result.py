@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from pdjax.analysis.draws import Draws
-from pdjax.core import checks
+from pdjax.core import checks, devices
 from pdjax.core.errors import warn
 from pdjax.geometry.adaptation import radius
 from pdjax.mcmc import selection
@@ -71,9 +71,13 @@ class Samples(Result):
         result._file, result.draws = saved, on_device(unpack_tree(saved["draws"]))
         return result
 
-    def _of_chains(self, chains: Any) -> np.ndarray:
-        """Some chains' unconstrained draws, on the host."""
-        return np.concatenate(jax.device_get([part[chains] for part in self._parts]), axis=1)
+    def _of_chains(self, chains: Any, every: int = 1) -> np.ndarray:
+        """Some chains' unconstrained draws, on the host: the first, and one in `every` after it."""
+        taken, start = [], 0
+        for part in jax.device_get([part[chains] for part in self._parts]):
+            taken.append(part[:, -start % every :: every])
+            start += part.shape[1]
+        return devices.concatenated(taken, 1)
 
     @property
     def _free(self) -> np.ndarray:
@@ -85,16 +89,17 @@ class Samples(Result):
         if not 0 < len(known) < len(self._parts) or known[-1] is not self._parts[len(known) - 1]:
             found = function(self._free)
         else:
-            new = function(np.concatenate(jax.device_get(self._parts[len(known) :]), axis=1))
-            found = jax.tree.map(lambda *both: jax.device_put(np.concatenate(both, 1)), found, new)
+            new = function(devices.concatenated(jax.device_get(self._parts[len(known) :]), 1))
+            both = jax.device_get((found, new))
+            found = jax.tree.map(lambda *two: jax.device_put(devices.concatenated(two, 1)), *both)
         self._run.memo[name] = self._parts, found
         return found
 
     def _with_radius(self, free: np.ndarray) -> np.ndarray:
-        """Some of the draws `free`, with their distance from the centre as a last column."""
-        some, measure = free[:, :: 1 + free.shape[1] // 2000], functools.partial(radius, self._bulk)
-        last = self._derived("radius", measure) if some.shape == self._shape else measure(some)
-        return np.concatenate([some, last], axis=-1)
+        """The draws `free`, with their distance from the centre as a last column."""
+        measure = functools.partial(radius, self._bulk)
+        last = self._derived("radius", measure) if free.shape == self._shape else measure(free)
+        return np.concatenate([free, last], axis=-1)
 
     @functools.cached_property
     def draws(self) -> Any:
@@ -275,7 +280,9 @@ class Samples(Result):
                 f"The time limit left only {self._shape[1]} draws in each chain, too few to "
                 "check. It counts set-up and warm-up too. Extend the run."
             )
-        free = self._of_chains(convergence.some_chains(*self._shape[:2], most=0))
+        # Copying a long run takes longer than judging it. Rare switches need every draw.
+        every = 1 + self._shape[1] // 2000 if self._spiked is None else 1
+        free = self._of_chains(chosen := convergence.some_chains(*self._shape[:2], most=0), every)
         watched, names = free, posterior.layout.free_names
         if self._run.plan.adjusted:
             watched, names = self._with_radius(free), (*names, "the distance from the centre")
@@ -287,6 +294,7 @@ class Samples(Result):
         if names and (reason := convergence.doubt(watched, names, gauges)):
             warn(reason)
         if new and found.stopped != limits.INTERRUPTED:
+            free = self._of_chains(chosen)
             drawn = free.reshape(-1, free.shape[2])[:: 1 + free.size // 10**6]
             remedy = "Extend it, or start chains at each mode with `chain_inits` to compare them."
             check_reach(posterior, self._run.plan.geometry.preconditioner, drawn, remedy)

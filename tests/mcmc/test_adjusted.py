@@ -153,6 +153,9 @@ def test_a_resumed_run_is_the_run_that_never_stopped(tmp_path):
     longer = first.extend(25)
     watched = adaptation.with_radius(longer._free, longer._bulk)
     np.testing.assert_allclose(longer._with_radius(longer._free), watched, rtol=1e-6)
+    # The draws that are judged do not depend on how the run was cut.
+    for every in 2, 7, 50:
+        np.testing.assert_array_equal(longer._of_chains([1], every), longer._free[1:2, ::every])
 
 
 @pytest.mark.parametrize("method", ["hamiltonian", slow("zigzag")])
