@@ -205,17 +205,16 @@ def unbound(tree: Any) -> Any:
     return _through_data(lambda leaf: jax.device_put(np.asarray(leaf)), tree)
 
 
-def concatenated(parts: Sequence[np.ndarray], axis: int) -> np.ndarray:
-    """Host arrays, joined along axis 0 or 1. The cores share a large copy."""
+def end_to_end(parts: Sequence[np.ndarray]) -> np.ndarray:
+    """Host arrays, joined along their second axis. The cores share a large copy."""
     threads = min(cores(), sum(part.nbytes for part in parts) // _SHARE_OF_COPY)
     if threads < 2:
-        return np.concatenate(parts, axis)
-    shape = [*parts[0].shape]
-    shape[axis] = sum(part.shape[axis] for part in parts)
+        return np.concatenate(parts, axis=1)
+    shape = len(parts[0]), sum(part.shape[1] for part in parts), *parts[0].shape[2:]
     whole = np.empty(shape, np.result_type(*parts))
-    shares = [np.array_split(array, threads, 1 - axis) for array in (whole, *parts)]
+    shares = [np.array_split(array, threads) for array in (whole, *parts)]
     with concurrent.futures.ThreadPoolExecutor(threads) as pool:
-        list(pool.map(lambda out, *pieces: np.concatenate(pieces, axis, out), *shares))
+        list(pool.map(lambda out, *pieces: np.concatenate(pieces, 1, out), *shares))
     return whole
 
 

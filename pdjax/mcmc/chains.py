@@ -106,13 +106,20 @@ def foresee_chains(plan: Plan, count: int, keep_path: bool) -> None:
 
 
 def _on_host(
-    plan: Plan, chains: Chains, draws: int, keep_path: bool, kept: int | None, numbers: list[int]
+    plan: Plan,
+    chains: Chains,
+    draws: int,
+    keep_path: bool,
+    kept: int | None,
+    room: np.ndarray,
+    numbers: list[int],
 ) -> Any:
     stop, own, shared = threading.Event(), devices.own(chains.placement.loop), devices.spans_hosts()
 
     def run(number: int) -> Advanced:
         live = min(chains.group_size, chains.number - number * chains.group_size)
-        found = Group(plan, chains.groups[number], live, keep_path).advance(draws, stop, kept)
+        group = Group(plan, chains.groups[number], live, keep_path)
+        found = group.advance(draws, stop, kept, room[number])
         return Advanced._make([*jax.device_get(found[:2]), *found[2:]]) if shared else found
 
     with concurrent.futures.ThreadPoolExecutor(max(_threads(), len(own))) as pool:
@@ -127,12 +134,14 @@ def _on_host(
             stop.set()
 
 
-def _joined(parts: list[Any], count: int) -> Any:
+def _joined(parts: list[Any], count: int, room: np.ndarray) -> Any:
     """The groups' draws as one array, up to the last draw that every chain has made."""
     made = min(part.shape[1] for part in parts)
+    if room.size and not devices.spans_hosts():
+        return room.reshape(-1, *room.shape[2:])[:count, :made]
     parts = [part[:, :made] for part in parts]
     if isinstance(parts[0], np.ndarray):
-        return devices.concatenated(parts, 0)[:count]
+        return np.concatenate(parts)[:count]
     return (parts[0] if len(parts) == 1 else devices.side_by_side(parts))[:count]
 
 
@@ -145,11 +154,15 @@ def advance(
     are returned.
     """
     hosts.check_same("their chains", lambda: (chains.groups, draws, plan.sampler.spacing))
-    share = functools.partial(_on_host, plan, chains, draws, keep_path, kept)
+    # A CPU's threads fill one array. A copy after they end would leave all cores but one idle.
+    each = min(kept or chains.number, chains.group_size), draws, plan.posterior.layout.size
+    shape = (0,) if devices.is_accelerator(chains.placement.loop[0]) else each
+    room = np.empty((len(chains.groups), *shape), plan.posterior.layout.dtype)
+    share = functools.partial(_on_host, plan, chains, draws, keep_path, kept, room)
     found = hosts.divided(share, [*range(len(chains.groups))])
     groups, parts, counts, paths, diverged = zip(*found, strict=True)
     total, after = sum(counts, collections.Counter[str]()), chains._replace(groups=groups)
-    made = _joined([*parts], min(kept or chains.number, chains.number))
+    made = _joined([*parts], min(kept or chains.number, chains.number), room)
     places = np.concatenate([at + [k * chains.group_size, 0] for k, at in enumerate(diverged)])
     return Advanced(after, made, total, sum(paths, []), places[places[:, 1] < made.shape[1]])
 

@@ -214,10 +214,11 @@ class Group:
             raise error
         self.ran = self.ran._replace(skeleton=Buffer(0 * filled, skeleton.kept))
 
-    def advance(self, draws: int, stop: threading.Event, kept: int | None) -> Advanced:
+    def advance(self, draws: int, stop: threading.Event, kept: int | None, into: Any) -> Advanced:
         """Run every chain for `draws` more, or until one fails or `stop` is set.
 
-        Only the draws of the first `kept` chains are returned, if that is given.
+        Only the draws of the first `kept` chains are returned, if that is given. A CPU writes them
+        `into` an array of shape (chain, draw, d).
         """
         sampler, parts = self.plan.sampler, []
         paths: list[Any] = [[] for _ in range(self.live)] if self.ran.skeleton else []
@@ -241,7 +242,7 @@ class Group:
                 whitened = np.asarray(positions)[:kept, :made, None]
                 marks = sampler.spikes and np.asarray(flags)[:kept, :made, None]
                 free = sampler.preconditioner.to_free(whitened).astype(whitened.dtype)
-                parts.append(sampler.shown(free, marks)[:, :, 0])
+                into[:, first : first + made] = sampler.shown(free, marks)[:, :, 0]
             else:
                 placed = sampler.replace(
                     gradient=self._placed("gradient", lambda: sampler.gradient)
@@ -253,5 +254,5 @@ class Group:
         self.counts.update(failed=failed, unproved=unproved)
         self.counts.pop("held", None)
         paths = [tuple(map(np.concatenate, zip(*path, strict=True))) for path in paths]
-        made = self.xp.concatenate(parts, axis=1)
-        return Advanced(self.ran.loop, made, self.counts, paths, np.concatenate(diverged))
+        found = into[:, : first + made] if self.xp is np else jnp.concatenate(parts, axis=1)
+        return Advanced(self.ran.loop, found, self.counts, paths, np.concatenate(diverged))

@@ -77,7 +77,7 @@ class Samples(Result):
         for part in jax.device_get([part[chains] for part in self._parts]):
             taken.append(part[:, -start % every :: every])
             start += part.shape[1]
-        return devices.concatenated(taken, 1)
+        return devices.end_to_end(taken)
 
     @property
     def _free(self) -> np.ndarray:
@@ -89,9 +89,9 @@ class Samples(Result):
         if not 0 < len(known) < len(self._parts) or known[-1] is not self._parts[len(known) - 1]:
             found = function(self._free)
         else:
-            new = function(devices.concatenated(jax.device_get(self._parts[len(known) :]), 1))
+            new = function(devices.end_to_end(jax.device_get(self._parts[len(known) :])))
             both = jax.device_get((found, new))
-            found = jax.tree.map(lambda *two: jax.device_put(devices.concatenated(two, 1)), *both)
+            found = jax.tree.map(lambda *two: jax.device_put(devices.end_to_end(two)), *both)
         self._run.memo[name] = self._parts, found
         return found
 
