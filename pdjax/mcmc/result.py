@@ -96,10 +96,10 @@ class Samples(Result):
         return found
 
     def _with_radius(self, free: np.ndarray) -> np.ndarray:
-        """The draws `free`, with their distance from the centre as a last column."""
-        measure = functools.partial(radius, self._bulk)
-        last = self._derived("radius", measure) if free.shape == self._shape else measure(free)
-        return np.concatenate([free, last], axis=-1)
+        """Some of the draws `free`, with their distance from the centre as a last column."""
+        some, measure = free[:, :: 1 + free.shape[1] // 2000], functools.partial(radius, self._bulk)
+        last = self._derived("radius", measure) if some.shape == self._shape else measure(some)
+        return np.concatenate([some, last], axis=-1)
 
     @functools.cached_property
     def draws(self) -> Any:
@@ -280,9 +280,10 @@ class Samples(Result):
                 f"The time limit left only {self._shape[1]} draws in each chain, too few to "
                 "check. It counts set-up and warm-up too. Extend the run."
             )
-        # Copying a long run takes longer than judging it. Rare switches need every draw.
-        every = 1 + self._shape[1] // 2000 if self._spiked is None else 1
-        free = self._of_chains(chosen := convergence.some_chains(*self._shape[:2], most=0), every)
+        # If only `doubt` reads the draws, those that it skips are not copied.
+        needs_all = new or self._run.plan.adjusted or self._spiked is not None
+        every = 1 if needs_all else convergence.stride(self._shape[1])
+        free = self._of_chains(convergence.some_chains(*self._shape[:2], most=0), every)
         watched, names = free, posterior.layout.free_names
         if self._run.plan.adjusted:
             watched, names = self._with_radius(free), (*names, "the distance from the centre")
@@ -294,7 +295,6 @@ class Samples(Result):
         if names and (reason := convergence.doubt(watched, names, gauges)):
             warn(reason)
         if new and found.stopped != limits.INTERRUPTED:
-            free = self._of_chains(chosen)
             drawn = free.reshape(-1, free.shape[2])[:: 1 + free.size // 10**6]
             remedy = "Extend it, or start chains at each mode with `chain_inits` to compare them."
             check_reach(posterior, self._run.plan.geometry.preconditioner, drawn, remedy)

@@ -259,6 +259,11 @@ def _heavy_tail(indices: np.ndarray, names: Sequence[str], count: int) -> str | 
     )
 
 
+def stride(count: int) -> int:
+    """Of a chain's `count` draws, `doubt` looks at one in so many."""
+    return -(-count // _CHECKED_DRAWS)
+
+
 def doubt(draws: np.ndarray, names: Sequence[str], gauges: int = 0) -> str | None:
     """Why draws of shape (chain, draw, parameter) should not be trusted, if there is a reason.
 
@@ -269,7 +274,7 @@ def doubt(draws: np.ndarray, names: Sequence[str], gauges: int = 0) -> str | Non
     chains, count, _ = draws.shape
     if count < 20:
         return None
-    draws = np.asarray(draws[:, :: -(-count // _CHECKED_DRAWS)])
+    draws = np.asarray(draws[:, :: stride(count)])
     signs, families = _in_blocks(_screen, draws), _families(names)
     signs["tail"][len(names) - gauges :] = np.inf
     slack = np.zeros(len(names))

@@ -1,12 +1,15 @@
 """The measures are ArviZ's, and the number of parameters neither raises nor hides a doubt."""
 
 import tracemalloc
+from functools import partial
 
+import jax
 import numpy as np
 import pytest
 from arviz_stats.base import array_stats
 from scipy.signal import lfilter
 
+import pdjax
 from pdjax.runs import convergence
 
 NAMES = ["sd", *(f"z[{k}]" for k in range(2000))]
@@ -101,3 +104,13 @@ def test_a_gauge_is_judged_on_its_mixing_and_not_on_its_tail():
     assert "tail of radius" in convergence.doubt(draws[..., ::-1], names[::-1], gauges=1)
     draws[0, :, 1] += 20
     assert "not mixed" in convergence.doubt(draws, names, gauges=1)
+
+
+def test_an_extended_run_is_judged_on_the_draws_of_one_long_run(monkeypatch):
+    judged, screen = [], convergence._screen
+    monkeypatch.setattr(convergence, "_screen", lambda x: judged.append(x.copy()) or screen(x))
+    run = partial(pdjax.sample, lambda x: 3 * x - jax.numpy.exp(x), 0.0, key=jax.random.key(0))
+    assert run(draws=4000, method="zigzag").diagnostics.certified
+    run(draws=37, method="zigzag").extend(4000 - 37)
+    assert judged[-1].shape == (4, 1000, 1)
+    np.testing.assert_array_equal(judged[-1], judged[0])
