@@ -9,6 +9,7 @@ import pytest
 
 import pdjax
 from pdjax.cli.main import main
+from pdjax.formula import reading, survey, tables
 from tests.formula.tables import table
 
 DATA = table(2500)
@@ -40,6 +41,22 @@ def test_a_saved_fit_predicts_without_its_data(tmp_path, capsys):
     draws = result.draws
     expected = np.exp(draws["Intercept"] + 900 * draws["=x"] + draws["f"][..., 1])
     np.testing.assert_allclose(mean[..., 0], expected, rtol=1e-5)
+
+
+def test_parquet_that_streams_to_disk_gives_the_fit_of_the_csv(monkeypatch):
+    DATA.to_parquet("a.parquet", row_group_size=700)
+    options = ["count ~ x + f", "--family", "poisson", "--chains", "1", "--draws", "2000", "--out"]
+    assert main(["fit", "a.csv", *options, "whole"]) == 0
+    for module in tables, reading, survey:
+        monkeypatch.setattr(module, "BATCH", 512)
+    asked = []
+    monkeypatch.setattr(reading, "_on_disk", lambda size: asked.append(size) or True)
+    assert main(["fit", "a.parquet", *options, "streamed"]) == 0
+    assert asked
+    whole, streamed = (pdjax.load(f"{out}/result.pdjax").summary() for out in ("whole", "streamed"))
+    for name in "Intercept", "x", "f[b]", "f[c]":
+        one, other = whole.row(name), streamed.row(name)
+        assert abs(one["mean"] - other["mean"]) < 4 * np.hypot(one["mcse"], other["mcse"])
 
 
 @pytest.mark.parametrize(
