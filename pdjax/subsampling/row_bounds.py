@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from pdjax.bounds import enclose
+from pdjax.core.parts import Part, static
 from pdjax.geometry.preconditioner import Preconditioner
 from pdjax.targets.posterior import Posterior, Potential
 from pdjax.targets.rows import Chunk
@@ -75,22 +76,53 @@ PROVE = {
     care: quick_jit(functools.partial(_prove, care), level, calls=calls)
     for care, level, calls in [("sparing", 3, 2**10), ("plain", 2, 2**4), ("thorough", 2, 2**4)]
 }
-"""`Balls` for a chunk's rows, or for None of the prior. The host does the rest, with no program."""
+"""`Balls` for a chunk's rows, or for None of the prior."""
 
 
-def _remainder(third: np.ndarray, radii: np.ndarray) -> np.ndarray:
+def _shares(radii: np.ndarray) -> np.ndarray:
+    """∫ (1 − t) dt where tR lies in each shell, with axes (ball of radius R, shell)."""
+    left = np.maximum(1 - np.hstack([0, radii]) / radii[:, None], 0) ** 2
+    return ((left[:, :-1] - left[:, 1:]) / 2 * (1 + 1e-5)).astype(radii.dtype)
+
+
+def _remainder(third: Any, shares: Any) -> Any:
     """∫₀¹ (1 − t)·third(tR) dt for each ball's radius R, from Taylor's theorem along a ray.
 
     Most of the weight is near the centre, where the smaller balls' bounds hold.
     """
-    least, found = third[-1], np.zeros_like(third)
-    left = np.maximum(1 - np.hstack([0, radii]) / radii[:, None], 0) ** 2
-    shares = (left[:, :-1] - left[:, 1:]) / 2 * (1 + 1e-5)
-    for inner in reversed(range(len(radii))):
-        least = np.minimum(least, third[inner])
-        for ball in np.flatnonzero(shares[:, inner]):
-            found[ball] += float(shares[ball, inner]) * least
+    xp, least, found = third.__array_namespace__(), third[-1], 0
+    for inner in reversed(range(len(shares))):
+        least, share = xp.minimum(least, third[inner]), shares[:, inner, None]
+        found = found + xp.where(share > 0, share * least, 0)
     return found
+
+
+class Sizing(Part):
+    """From `Balls` to `Sizes`: by NumPy, or inside compiled code. `Question` makes it."""
+
+    radii: Any
+    rounding: Any  # the most that two rounded positions differ
+    shares: Any  # if there is an extra ball, for the remainder
+    order: int = static()
+
+    @np.errstate(invalid="ignore", over="ignore")
+    def __call__(self, balls: Balls) -> tuple[Sizes, Any]:
+        """Bounds and switches with axes (ball, row). One that serves every ball is given once."""
+        if self.shares is None:
+            remainder = balls.third / 2
+        else:
+            remainder = _remainder(balls.third, self.shares)[1:]
+            balls = Balls(*(size[1:] for size in balls))
+        # Differences of nearly equal gradients keep their rounding errors, however small they get.
+        centre = 8 * np.finfo(self.radii.dtype).eps * balls.first
+        if self.order == 0:
+            centre = edge = centre + balls.first
+        else:
+            centre += self.rounding * balls.bend
+            centre += balls.kink if self.order == 1 else 0
+            slope = balls.bend if self.order == 1 else remainder
+            edge = centre + slope * self.radii[:, None] ** self.order
+        return Sizes(*balls[:-1], remainder, centre, edge), balls.switches
 
 
 class Question(NamedTuple):
@@ -140,28 +172,16 @@ class Question(NamedTuple):
         """What `PROVE` takes after the chunk."""
         return self.potential, self.preconditioner, self._proved_radii, self.norm_weights
 
-    @np.errstate(invalid="ignore", over="ignore")
-    def sizes(self, balls: Balls) -> tuple[Sizes, np.ndarray]:
-        """Bounds and switches with axes (ball, row). One that serves every ball is given once."""
-        if self.care == "thorough":
-            remainder = _remainder(balls.third, self._proved_radii)[1:]
-            balls = Balls(*(size[1:] for size in balls))
-        else:
-            remainder = balls.third / 2
-        # Differences of nearly equal gradients keep their rounding errors, however small they get.
-        centre = 8 * np.finfo(self.radii.dtype).eps * balls.first
-        if self.order == 0:
-            centre = edge = centre + balls.first
-        else:
-            centre += max(2 * self.grain, 1e-30) * balls.bend
-            centre += balls.kink if self.order == 1 else 0
-            slope = balls.bend if self.order == 1 else remainder
-            edge = centre + slope * self.radii[:, None] ** self.order
-        return Sizes(*balls[:-1], remainder, centre, edge), balls.switches
+    @property
+    def sizing(self) -> Sizing:
+        """What reads the answer of `program`."""
+        shares = _shares(self._proved_radii) if self.care == "thorough" else None
+        rounding = self.radii.dtype.type(max(2 * self.grain, 1e-30))
+        return Sizing(self.radii, rounding, shares, self.order)
 
     def answer(self, chunk: Chunk | None) -> tuple[Sizes, np.ndarray]:
-        """`sizes` for a chunk's rows, or for None of the prior."""
-        return self.sizes(jax.device_get(self.program(chunk, *self.arguments)))
+        """`Sizes` and switches for a chunk's rows, or for None of the prior."""
+        return self.sizing(jax.device_get(self.program(chunk, *self.arguments)))
 
 
 def bound_chunk(

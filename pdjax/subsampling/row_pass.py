@@ -4,21 +4,18 @@ import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
+from pdjax.core import devices
 from pdjax.geometry.expansion import Expansion, chunk_expansion, symmetric
 from pdjax.geometry.preconditioner import Preconditioner
-from pdjax.subsampling.row_bounds import PROVE, Question, Sizes
-from pdjax.subsampling.row_table import Builder, RowTable
-from pdjax.targets.posterior import Posterior, Potential
+from pdjax.subsampling.row_bounds import PROVE, Balls, Question, Sizes, Sizing
+from pdjax.subsampling.row_table import Blocks, Builder, RowTable
+from pdjax.subsampling.row_weights import Heaviest, Weighting, typical
+from pdjax.targets.posterior import Posterior
 from pdjax.targets.rows import VERY_TALL, Chunk, Rows
 
-# These only tune the speed.
-_HEAVY_COUNTS = np.array([0, 16, 64, 256, 1024])
-_FLOOR = 0.05  # of the mean weight: a row that is flat on one ball need not be on the next
-# Outer balls are seldom visited, but rows that grow fast there must be drawn more often. So a
-# row's weight has this much of its bound on the third ball, up to a share of the whole weight.
-_GUARD, _MOST_GUARDED = 0.02, 0.3
 _SLIGHT = 0.25  # a sum of all the rows' bounds that adds little to a step's cost
 
 
@@ -42,75 +39,46 @@ class RowBounds(NamedTuple):
     expansion: Expansion | None
 
 
-class _Heaviest(NamedTuple):
-    """Rows, their weights, and the sum of the other rows' weights."""
+class _Tally(NamedTuple):
+    """All that the host keeps of a chunk. `ratio` and `total` have an entry for each size."""
 
-    rows: np.ndarray = np.zeros(0, int)
-    weight: np.ndarray = np.zeros(0)
-    rest: float = 0.0
-
-    def joined(self, start: int, weights: np.ndarray) -> "_Heaviest":
-        """With a chunk's rows too, by falling weight."""
-        most = _HEAVY_COUNTS[-1]
-        places = np.flatnonzero(weights > (self.weight[-1] if len(self.weight) == most else 0))
-        if len(places) == 0:
-            return self._replace(rest=self.rest + float(weights.sum()))
-        rest = self.rest + float(np.delete(weights, places).sum())
-        index, weight = (
-            np.append(self.rows, start + places),
-            np.append(self.weight, weights[places]),
-        )
-        rank = np.argsort(-weight, kind="stable")
-        return _Heaviest(index[rank[:most]], weight[rank[:most]], rest + weight[rank[most:]].sum())
-
-    def worth_keeping(self, row_count: int) -> np.ndarray:
-        """Those that are cheaper to evaluate at every step than to bound."""
-        counts = _HEAVY_COUNTS[min(len(self.rows), row_count // 8) >= _HEAVY_COUNTS]
-        remaining = self.rest + np.hstack([np.cumsum(self.weight[::-1])[::-1], 0])[counts]
-        # Proposals per unit time, times the cost of one. Exact rows need bounds along segments.
-        cost = (remaining + np.where(counts, 40, 1)) * (20 + counts / 2)
-        return self.rows[: counts[np.argmin(cost)]]
+    ratio: Any
+    total: Any
+    switches: Any
+    block: Any
+    heaviest: Heaviest | None
 
 
-class _Weighting(NamedTuple):
-    """A row's weight is `floor`, plus its first ball's bound, plus `guard` times its third's."""
-
-    floor: float
-    guard: float
-
-    def __call__(self, sizes: Sizes) -> np.ndarray:
-        inner, outer = sizes.edge[0], sizes.edge[min(2, len(sizes.edge) - 1)]
-        with np.errstate(over="ignore", invalid="ignore"):
-            weights = inner + self.guard * outer + self.floor
-        if weights.max() < np.inf:
-            return weights
-        # A row with a finite bound must keep a finite weight, or it would never be drawn.
-        return np.where(weights < np.inf, weights, inner + self.floor)
-
-    @classmethod
-    def suiting(cls, pilot: Sizes, row_count: int) -> "_Weighting":
-        """Weights that suit the rows of a pilot. Only the cost rests on them."""
-        inner, guard = _typical(pilot.edge[0]), _GUARD
-        added = _typical(cls(0, guard)(pilot)) - inner
-        if added > _MOST_GUARDED * inner > 0:
-            guard, added = guard * _MOST_GUARDED * inner / added, _MOST_GUARDED * inner
-        return cls(max(_FLOOR * (inner + added), 1e-12 / row_count), guard)
-
-
-def _typical(sizes: np.ndarray) -> float:
-    """A mean that is trimmed, so that nothing hangs on whether a pilot met a rare, heavy row."""
-    seen = np.sort(sizes[np.isfinite(sizes) & (sizes > 1e-30)])
-    return float(seen[: int(0.99 * len(seen)) + 1].mean(dtype=np.float64)) if len(seen) else 0.0
+@np.errstate(invalid="ignore", over="ignore")
+def _tally(
+    live: Any, balls: Balls, sizing: Sizing, weighting: Weighting, block: Blocks | None
+) -> _Tally:
+    """With no `block` the rows are drawn uniformly. NumPy's arrays need no program."""
+    xp, (sizes, switches) = live.__array_namespace__(), sizing(balls)
+    weights: Any = 1
+    made = heaviest = None
+    if block is not None:
+        weights = weighting(sizes)
+        heaviest = Heaviest.among(weights * live)
+        weights = xp.fmin(weights, np.finfo(live.dtype).max / 2**28)  # so that their sum is finite
+        made = block(weights * live)  # A row that is left out has bounds of 0.
+    # A bound that is NaN is as good as none.
+    ratio = [xp.fmin((size / weights).max(axis=1), np.inf) for size in sizes]
+    return _Tally(ratio, [size.sum(axis=1) for size in sizes], switches.any(axis=1), made, heaviest)
 
 
 @functools.cache
 def chunk_work(care: str, expand: bool, chunks: int = 1) -> Any:
-    """All that a device does with a chunk, so that it is read once."""
+    """All that a device does with a chunk, so that it is read once.
 
-    def work(chunk: Chunk, potential: Potential, preconditioner: Preconditioner, *rest: Any) -> Any:
-        given = chunk, potential, preconditioner
-        balls = PROVE[care].over(chunks)(*given, *rest)
-        return chunk.weight, balls, chunk_expansion.over(chunks)(*given) if expand else ()
+    Given `tallying`, which is what `_tally` takes after the balls, it tallies them too.
+    """
+    tally = jax.jit(_tally)
+
+    def work(chunk: Chunk, tallying: Any, *arguments: Any) -> Any:
+        found: Any = chunk.weight, PROVE[care].over(chunks)(chunk, *arguments)
+        found = found if tallying is None else tally(*found, *tallying)
+        return found, chunk_expansion.over(chunks)(chunk, *arguments[:2]) if expand else ()
 
     return work
 
@@ -123,53 +91,53 @@ class _Pass:
         shape = rows.chunk_count, len(Sizes._fields), len(question.radii)
         self.ratio, self.total = np.zeros((2, *shape), rows.dtype)
         self.switches = np.zeros(shape[::2], bool)
-        self.heaviest, self.expansion = _Heaviest(), [0.0, 0.0]
+        self.heaviest, self.expansion = Heaviest(), [0.0, 0.0]
         self.builder = Builder(rows.count, rows.chunk_size) if weighted else None
+        self.weighting = Weighting(1.0, 0.0)
         if weighted or question.care == "sparing":
             pilot = Chunk(rows.spread(rows.chunk_size), np.ones(rows.chunk_size, rows.dtype))
-            self.weighting = _Weighting.suiting(question.answer(pilot)[0], rows.count)
+            self.weighting = Weighting.suiting(question.answer(pilot)[0], rows.count)
         if question.care == "sparing":
             tight = question._replace(radii=question.radii[:1]).answer(pilot)[0]
-            self.usual = max(2 * _typical(tight.edge[0]), _SLIGHT / rows.count) * rows.chunk_size
+            self.usual = max(2 * typical(tight.edge[0]), _SLIGHT / rows.count) * rows.chunk_size
 
-    @np.errstate(invalid="ignore", over="ignore")
-    def _keep(self, question: Question, number: int, found: Any) -> tuple[Any, Any]:
-        """Gives the chunk's weights, or None if the largest ball is a poor stand-in for it."""
-        live, balls, expansion = found
-        sizes, switches = question.sizes(balls)
-        weights = np.ones(1, self.rows.dtype) if self.builder is None else self.weighting(sizes)
-        self.switches[number] = switches.any(axis=1)
-        for kind, size in enumerate(sizes):
-            self.total[number, kind] = size.sum(axis=1)
-            # An infinite bound over an infinite weight is NaN.
-            self.ratio[number, kind] = np.fmin((size / weights).max(axis=1), np.inf)
-        if question.care == "sparing":
-            total = Sizes(*self.total[number, :, 0])
-            smooth = not self.switches[number, 0] and total.kink == 0 and total.third < np.inf
-            if not (smooth and total.edge <= self.usual):
-                return None, expansion
+    def _keep(self, tallying: Any, number: int, found: Any) -> tuple[Heaviest | None, Any]:
+        """Store a chunk's tally, which is made here if `tallying` is given."""
+        tally, expansion = found
+        tally = tally if tallying is None else _tally(*tally, *tallying)  # type: ignore[call-arg]
+        self.switches[number] = tally.switches
+        for kind, both in enumerate(zip(tally.ratio, tally.total, strict=True)):
+            self.ratio[number, kind], self.total[number, kind] = both
         if self.builder is not None:
-            weights *= live  # A row that is left out has bounds of 0.
-            finite = weights.max() < np.inf
-            self.builder.fill(number, weights if finite else np.where(weights < np.inf, weights, 0))
-        return weights, expansion
+            self.builder.fill(number, tally.block)
+        return tally.heaviest, expansion
+
+    def _is_tight(self, number: int) -> bool:
+        """Whether the largest ball was a good stand-in for the others, on some chunk."""
+        total = Sizes(*self.total[number, :, 0])
+        smooth = not self.switches[number, 0] and total.kink == 0 and total.third < np.inf
+        return smooth and total.edge <= self.usual
 
     def run(
         self, care: str, numbers: Sequence[int], expand: bool = False, without: Any = ()
     ) -> list[int]:
         """Do some chunks, and give those that need more care."""
         question, loose = self.question._replace(care=care), []
-        work = chunk_work(care, expand, question.chunks)
-        keep = functools.partial(self._keep, question)
-        parts = self.rows.map(work, *question.arguments, only=numbers, without=without, then=keep)
-        for number, (weights, expansion) in zip(numbers, parts, strict=True):
+        tallying = question.sizing, self.weighting, self.builder and self.builder.block
+        # On a CPU, NumPy tallies in less time than a program for it takes to compile.
+        there, here = (tallying, None) if devices.on_accelerator() else (None, tallying)
+        work, keep = chunk_work(care, expand, question.chunks), functools.partial(self._keep, here)
+        parts = self.rows.map(
+            work, there, *question.arguments, only=numbers, without=without, then=keep
+        )
+        for number, (heaviest, expansion) in zip(numbers, parts, strict=True):
             with np.errstate(invalid="ignore", over="ignore"):
                 for k, part in enumerate(expansion):
                     self.expansion[k] += part.astype(np.float64)
-                if weights is None:
+                if care == "sparing" and not self._is_tight(number):
                     loose.append(number)
-                elif self.builder is not None and not len(without):
-                    self.heaviest = self.heaviest.joined(number * self.rows.chunk_size, weights)
+                elif heaviest is not None and not len(without):
+                    self.heaviest = self.heaviest.joined(number * self.rows.chunk_size, heaviest)
         return loose
 
 

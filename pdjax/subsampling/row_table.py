@@ -1,16 +1,19 @@
 """Draw rows in proportion to weights, with probabilities that are known exactly.
 
 A draw picks a block of rows, and then a row in it. Each block is made by itself, from one chunk's
-weights. If the rows are many, the draw picks a bundle of eight in the block and then one of those,
-which takes under two bytes a row.
+weights, where they lie. If the rows are many, the draw picks a bundle of eight in the block and
+then one of those, which takes under two bytes a row.
 """
 
+import itertools
 import math
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from pdjax.core import devices, randomness
+from pdjax.core.errors import SamplingError
 from pdjax.core.parts import Part, static
 from pdjax.targets.rows import rung
 
@@ -104,34 +107,75 @@ def check_row_count(count: int) -> None:
     devices.fits_in_memory(f"The table that draws {count:,} rows", 2 * count, remedy)
 
 
-def _copies(weights: np.ndarray, size: int) -> tuple[np.ndarray, float]:
+def _once(array: Any) -> Any:
+    """A compiler may repeat a sum for each of its uses, and round it differently each time."""
+    return array if isinstance(array, np.ndarray) else jax.lax.optimization_barrier(array)
+
+
+def _copies(weights: Any, size: int) -> tuple[Any, Any]:
     """Shares of `size` slots, and an S with share/size ≥ weight/S. A weight of zero gets none."""
+    xp, drawn = weights.__array_namespace__(), weights.max() > 0
+    weights = _once(xp.where(drawn, weights, 1))  # a block that is never drawn must still be filled
     live, total = weights > 0, weights.sum()
-    if total == 0:  # such a block is never drawn, but must be filled
-        return _copies(np.ones(len(weights)), size)[0], 0.0
+
+    def rounded(share: Any) -> Any:
+        return xp.maximum(xp.ceil(weights * share), live)
+
     # Rounding up takes under one slot an item. Then try to spend what that left over.
     share, most = 0.9999 * (size - len(weights)) / total, size / total
     for _ in range(5):
-        middle = (share + most) / 2
-        share, most = (middle, most) if np.ceil(weights * middle).sum() <= size else (share, middle)
-    copies = np.ceil(weights * share).astype(np.intp)
-    copies[live & (copies == 0)] = 1
-    places = np.flatnonzero(live)
-    each, odd = divmod(size - copies.sum(), len(places))
-    copies[places[:odd]] += 1
-    return copies + each * live, size / share
+        middle = _once(xp.asarray((share + most) / 2))
+        fits = rounded(middle).sum() <= size  # whole numbers, which float32 adds exactly
+        share, most = xp.where(fits, middle, share), xp.where(fits, most, middle)
+    copies, place = rounded(share).astype(xp.int32), xp.cumsum(live, dtype=xp.int32)
+    each, odd = xp.divmod(xp.maximum(size - copies.sum(), 0), place[-1])
+    return _once(copies + live * (each + (place <= odd))), drawn * (size / share)
 
 
-def _bundled(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _bundled(weights: Any) -> tuple[Any, Any]:
     """`ends` for a block, and each bundle's weight, which covers every row's over its share."""
-    weights = weights.reshape(_BUNDLE, -1)
+    xp, weights = weights.__array_namespace__(), _once(weights).reshape(_BUNDLE, -1)
     totals, room = weights.sum(axis=0), 2**_BITS - _BUNDLE - 0.01
-    ends = np.ceil(weights * (room / np.where(totals > 0, totals, 1))).astype(np.uint8)
-    ends = np.maximum(ends, weights > 0)
-    for place in range(1, _BUNDLE):
-        ends[place] += ends[place - 1]
+    slots = xp.ceil(weights * (room / xp.where(totals > 0, totals, 1))).astype(np.uint8)
+    ends = xp.stack([*itertools.accumulate(_once(xp.maximum(slots, weights > 0)))])
     # The last row that has a weight takes the slots that are left.
-    return np.where(ends == ends[-1], np.uint8(2**_BITS), ends).T, totals * (2**_BITS / room)
+    return xp.where(ends == ends[-1], np.uint8(2**_BITS), ends).T, totals * (2**_BITS / room)
+
+
+class Block(NamedTuple):
+    """One block of a `RowTable`, in which row i has a chance of at least weightᵢ/`mass`."""
+
+    items: Level
+    ends: Any
+    mass: Any
+
+
+class Blocks(Part):
+    """How a table's blocks are made: of `size` slots, for `width` rows or bundles."""
+
+    size: int = static()
+    width: int = static()
+    bundled: bool = static()
+
+    @property
+    def types(self) -> Level:
+        """The narrowest that hold a block's arrays."""
+        fits = self.width <= 2**16, self.size < 2**16
+        return Level(*(np.uint16 if narrow else np.int32 for narrow in fits))
+
+    def __call__(self, weights: Any) -> Block:
+        """The block for weights whose sum is finite: by NumPy, or inside compiled code."""
+        xp, ends = weights.__array_namespace__(), None
+        weights = weights.astype(np.float64) if xp is np else weights
+        if self.bundled:
+            if extra := -len(weights) % _BUNDLE:
+                weights = xp.pad(weights, (0, extra))
+            ends, weights = _bundled(weights)
+        copies, mass = _copies(weights, self.size)
+        length = {} if xp is np else {"total_repeat_length": self.size}
+        slots = xp.repeat(xp.arange(self.width, dtype=self.types.slots), copies, **length)
+        margin = 1 + 32 * float(np.finfo(weights.dtype).eps)  # for the rounding of the shares
+        return Block(Level(slots, copies.astype(self.types.copies)), ends, mass * margin)
 
 
 def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
@@ -153,23 +197,19 @@ class Builder:
         blocks, bundled = -(-rung(count) // block_size), count > _MANY
         width = -(-block_size // _BUNDLE) if bundled else block_size
         size = _power_of_two(width * np.clip(_SLOTS // rung(count), 2, 1024))
-        self.items = Level(
-            _aligned((blocks, size), np.uint16 if width <= 2**16 else np.int32),
-            _aligned((blocks, width), np.uint16 if size < 2**16 else np.int32),
-        )
+        self.block = Blocks(size, width, bundled)
+        self.items = Level(*map(_aligned, [(blocks, size), (blocks, width)], self.block.types))
         self.ends = _aligned((blocks, width, _BUNDLE), np.uint8) if bundled else None
         self.masses = np.zeros(blocks)
 
-    def fill(self, number: int, weights: np.ndarray) -> None:
-        """Make a block, or make it again, from `block_size` finite weights."""
-        weights, (slots, copies) = weights.astype(np.float64), self.items
+    def fill(self, number: int, block: Block) -> None:
+        """Keep, or replace, what `block` made of `block_size` weights."""
+        if block.items.copies.sum() != self.block.size:
+            raise SamplingError("Rounding has spoilt the table that draws the rows. Use float64.")
+        self.items.slots[number], self.items.copies[number] = block.items
+        self.masses[number] = block.mass
         if self.ends is not None:
-            if extra := -len(weights) % _BUNDLE:
-                weights = np.pad(weights, (0, extra))
-            self.ends[number], weights = _bundled(weights)
-        found, self.masses[number] = _copies(weights, slots.shape[1])
-        slots[number] = np.repeat(np.arange(len(found), dtype=slots.dtype), found)
-        copies[number] = found
+            self.ends[number] = block.ends
 
     def table(self) -> tuple[RowTable, float]:
         """The table, and a number S such that pᵢ ≥ weightᵢ/S for every row."""
@@ -180,7 +220,7 @@ class Builder:
         copies, mass = _copies(self.masses, size)
         blocks = Level(np.repeat(np.arange(count, dtype=np.int32), copies), copies.astype(np.int32))
         table = RowTable(np.uint32(self.count), blocks, self.items, self.ends, self.block_size)
-        return table, mass * (1 + 1e-12)  # for the rounding of the shares
+        return table, float(mass) * (1 + 1e-12)  # for the rounding of the shares
 
 
 def weighted_table(weights: np.ndarray) -> tuple[RowTable, float]:
@@ -190,5 +230,5 @@ def weighted_table(weights: np.ndarray) -> tuple[RowTable, float]:
     builder = Builder(len(weights), size := min(rung(len(weights)), _BLOCK))
     for start in range(0, len(weights), size):
         block = weights[start : start + size]
-        builder.fill(start // size, np.pad(block, (0, size - len(block))))
+        builder.fill(start // size, builder.block(np.pad(block, (0, size - len(block)))))
     return builder.table()

@@ -12,10 +12,14 @@ import pytest
 
 import pdjax
 from pdjax.core import devices
+from pdjax.geometry.preconditioner import Preconditioner
 from pdjax.mcmc import family, group, plan
 from pdjax.qsmc import particles
 from pdjax.runs import driver
+from pdjax.subsampling import row_pass
+from pdjax.subsampling.envelope import ladder
 from pdjax.targets.model import Described
+from pdjax.targets.posterior import prepare
 from tests.mcmc import test_spikes, test_walls
 from tests.mcmc.test_exactness import GRID, MODEL, slow, truth
 from tests.qsmc.conftest import skewed  # noqa: F401
@@ -102,6 +106,37 @@ def test_traffic_does_not_grow_with_the_particles(traffic):
     # The closing checks read a position and a weight of at most 2¹⁵ particles, of 10 times here.
     assert few.pop("numbers") <= many.pop("numbers") < 2 * 2**15 + 1000
     assert few == many and many["dispatches"] == 4 and many["uploads"] > 0
+
+
+def leveraged(count):
+    """A pass over Poisson rows, of which ten have great leverage, and their covariate."""
+    x = np.random.default_rng(0).uniform(0.1, 1, count).astype(np.float32)
+    x[:: count // 10] = 300
+    model = pdjax.Model(lambda theta: -(theta**2), lambda theta, x: -jnp.exp(x * theta), x)
+    given = prepare(model, 0.0), Preconditioner(np.zeros(1), np.eye(1) / 200), ladder(1), 2
+    return x.astype(float), lambda: row_pass.bound_rows(*given, split=True)
+
+
+@pytest.mark.parametrize("count, very_tall", [(1_500_000, 0), slow(20_000, 2**22)])
+def test_the_device_builds_a_table_that_covers_every_row(count, very_tall, traffic, monkeypatch):
+    monkeypatch.setattr(row_pass, "VERY_TALL", very_tall)
+    monkeypatch.setattr(devices, "memory_limit", lambda: 2**28)  # for chunks of 2¹⁵ rows
+    x, bound = leveraged(count)
+    found = bound()
+    chance, heavy = found.table.chances(), np.asarray(found.heavy.rows)
+    assert np.sum(heavy == 300) == 10 and np.sum(chance == 0) == len(heavy)
+    # What a linear expansion misses of each drawn row's gradient, at the edge of each ball.
+    step = x[chance > 0, None] / 200 * ladder(1)
+    missed = x[chance > 0, None] / 200 * (np.expm1(step) - step) / chance[chance > 0, None]
+    assert np.all(missed.max(axis=0) <= found.ratio.edge)
+    assert np.all(missed.max(axis=0) > found.ratio.edge / 2)
+    if count > 2**20:
+        # The table has 1.4 numbers a row, and one ball's bounds would add five.
+        assert traffic(bound)["numbers"] < 3 * count
+    monkeypatch.setattr(devices, "is_accelerator", lambda device: False)
+    on_host = bound()
+    np.testing.assert_allclose(found.total, on_host.total, rtol=1e-5)
+    np.testing.assert_allclose(found.ratio, on_host.ratio, rtol=0.01)
 
 
 QUICK = [("boomerang", "cv2")]

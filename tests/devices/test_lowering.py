@@ -22,6 +22,8 @@ from pdjax.mcmc.plan import make_plan
 from pdjax.qsmc import particles
 from pdjax.subsampling import row_bounds, row_pass
 from pdjax.subsampling.envelope import ladder
+from pdjax.subsampling.row_table import Builder
+from pdjax.subsampling.row_weights import Weighting
 from pdjax.targets import posterior as passes
 
 FOUR = AbstractMesh((4,), (devices.AXIS,), axis_types=(AxisType.Auto,))
@@ -62,13 +64,18 @@ def test_set_up_passes(posterior):
     chunk, potential = posterior.rows.chunk(0), posterior.potential
     question = row_bounds.Question.of(posterior, SCALED, ladder(2), 2)
     each = jax.tree.map(lambda leaf: np.stack([leaf] * 4), chunk)
-    for function, *args in [
-        (passes.part_value_and_gradient, SCALED.centre),
-        (passes._values, SCALED.scale),
-        (expansion.chunk_expansion, SCALED),
-        *((row_pass.chunk_work(care, True), *question.arguments[1:]) for care in row_bounds.PROVE),
-    ]:
-        assert not faults(functools.partial(devices.across, FOUR, function), each, potential, *args)
+    programs = [
+        (passes.part_value_and_gradient, potential, SCALED.centre),
+        (passes._values, potential, SCALED.scale),
+        (expansion.chunk_expansion, potential, SCALED),
+    ]
+    for care in row_bounds.PROVE:
+        asked = question._replace(care=care)
+        builder = Builder(2**21 if care == "sparing" else 2000, len(chunk.weight))
+        tallying = asked.sizing, Weighting(0.1, 0.02), builder.block
+        programs.append((row_pass.chunk_work(care, True), tallying, *asked.arguments))
+    for function, *args in programs:
+        assert not faults(functools.partial(devices.across, FOUR, function), each, *args)
 
 
 @pytest.mark.parametrize(

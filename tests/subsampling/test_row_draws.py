@@ -1,5 +1,7 @@
 """Rows are drawn with exactly the probabilities that the estimators divide by."""
 
+import operator
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -69,15 +71,22 @@ def test_integers_are_the_floor_of_a_64_bit_uniform():
         assert randomness.as_integer(jnp.array(first), jnp.array(second), limit).tolist() == exact
 
 
+def compiled(block, weights):
+    return jax.device_get(jax.jit(lambda block, weights: block(weights))(block, weights))
+
+
 @pytest.mark.parametrize("size", [203, 256])
-def test_every_slot_of_a_bundled_table_draws_its_row_with_the_stated_chance(size, monkeypatch):
+@pytest.mark.parametrize("make", [operator.call, compiled])
+def test_every_slot_of_a_bundled_table_draws_its_row_with_the_stated_chance(
+    size, make, monkeypatch
+):
     monkeypatch.setattr(row_table, "_MANY", 0)
     monkeypatch.setattr(row_table, "_SLOTS", 0)
     weights = np.random.default_rng(0).pareto(0.3, 3 * size) * (np.arange(3 * size) % 7 > 0)
-    weights[1], weights[-size // 2 :] = 1e-38, 0
+    weights[1], weights[-size // 2 :] = 1e-38 if make is operator.call else 1e-22, 0
     builder = row_table.Builder(len(weights), size)
     for number, block in enumerate(np.float32(weights).reshape(3, -1)):
-        builder.fill(number, block)
+        builder.fill(number, make(builder.block, block))
     table, total = builder.table()
     grid = np.meshgrid(*map(np.arange, (len(table.blocks.slots), table.items.slots.shape[1], 128)))
     words = np.uint32([grid[0], grid[1] + (grid[2] << 25)]).reshape(2, -1).T
@@ -89,6 +98,33 @@ def test_every_slot_of_a_bundled_table_draws_its_row_with_the_stated_chance(size
     on_device = jax.jit(lambda table, words: table.look_up(words, np.float32))(table, words)
     np.testing.assert_array_equal(on_device[0], index)
     np.testing.assert_allclose(on_device[1], inverse, rtol=1e-6)
+
+
+@pytest.mark.parametrize("count", [2**20, 2**21], ids=["rows", "bundles"])
+def test_float32_blocks_of_the_largest_size_cover_any_weights(count):
+    size, generator = 2**20, np.random.default_rng(0)
+    builder, make = row_table.Builder(count, size), jax.jit(lambda block, weights: block(weights))
+    for weights in [
+        np.full(size, 0.1),
+        np.full(size, 1e30),
+        np.full(size, 1e-22),
+        np.where(np.arange(size) == 5, 1e30, 1e-22),
+        10 ** generator.uniform(-22, 30, size) * (np.arange(size) % 3 > 0),
+    ]:
+        builder.fill(0, jax.device_get(make(builder.block, weights := np.float32(weights))))
+        (table, total), (slots, copies) = builder.table(), builder.items
+        np.testing.assert_array_equal(np.bincount(slots[0], minlength=copies.shape[1]), copies[0])
+        chance = table.chances()[:size]
+        assert np.all(chance >= np.float64(weights) / total) and not chance[weights == 0].any()
+        assert total < 2.2 * weights.sum(dtype=float)
+
+
+def test_a_block_with_too_many_slots_is_refused():
+    builder = row_table.Builder(4, 4)
+    block = builder.block(np.ones(4))
+    block.items.copies[0] += 1
+    with pytest.raises(pdjax.SamplingError, match="table that draws"):
+        builder.fill(0, block)
 
 
 @pytest.mark.parametrize("weighted", [False, True])
@@ -105,7 +141,7 @@ def test_indices_and_chances_are_exact_past_two_to_the_31(weighted, tmp_path, mo
     exact, chance = [(int(a) * 2**32 + int(b)) * count >> 64 for a, b in words], 1 / count
     if weighted:
         builder, number = row_table.Builder(count, size), count // size
-        builder.fill(number, 1.0 * (np.arange(size) == 4))
+        builder.fill(number, builder.block(1.0 * (np.arange(size) == 4)))
         table, exact, chance = builder.table()[0], [count - 1] * len(words), 1
     column[exact] = 7
     rows = Rows(column, np.float32, size)
