@@ -222,7 +222,7 @@ def make_kernel(
     def read(found: Geometry) -> Any:
         proving()
         found = found.moved(centre, None if options.whiten else np.eye(layout.size))
-        found = found._replace(preconditioner=found.preconditioner.rounded(layout.dtype))
+        found = found.moved(*found.preconditioner.rounded(layout.dtype))  # just as `load` does
         proof, whole = known = read_rows(posterior, found, options)
         return (found, known), misfit(proof, found, whole)
 

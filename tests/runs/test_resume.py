@@ -49,6 +49,14 @@ def test_a_resumed_run_is_the_run_that_never_stopped(saved):
         np.testing.assert_array_equal(resumed.paths[1].times, unbroken.paths[1].times)
 
 
+def test_so_it_is_about_a_centre_that_float32_cannot_hold(tmp_path):
+    result = cases.scale(time=10, centre={"rate": cases.RATE.mean() + 0.1})
+    result.save(tmp_path / "run")
+    cases.assert_same_run(
+        pdjax.load(tmp_path / "run", cases.counts_model()).extend(2), result.extend(2)
+    )
+
+
 @pytest.mark.slow
 def test_so_it_is_in_a_new_process(saved, tmp_path):
     kind, path = saved
