@@ -34,7 +34,7 @@ def _particles(
     population, history = saved["population"], saved["history"]
     bulk = Preconditioner(**population["laplace"])
     posterior = restore_target(saved["target"], bulk, target, given["init"], given["constraints"])
-    kernel, state, key, same = restore_population(population, posterior, given["rate"])
+    kernel, state, key, same = restore_population(population, posterior, given)
     record = unpack_record(history, history["position"], history["last_position"])
     before = {"certified": saved["diagnostics"]["certified"], "notes": _notes(saved, same)}
     where = placed(kernel, record.particles, where)
@@ -97,7 +97,7 @@ def load(
     if target is None and passed:
         raise ValueError(f"`{passed[0]}` is for extending a run, which needs `target` too.")
     saved = migration.upgraded(archive.read(path))
-    for name in {"sample": ["rate"], "scale": ["method", "bound", "estimator"]}[saved["kind"]]:
+    for name in {"sample": ["rate"], "scale": ["method", "bound"]}[saved["kind"]]:
         if name in passed:
             raise ValueError(f"{path} holds a run of `{saved['kind']}`, which has no `{name}`.")
     chains, placement = saved["kind"] == "sample", devices.place(device)

@@ -10,7 +10,7 @@ class ScaleDiagnostics(Diagnostics):
     """Totals over a `scale` run after its set-up, and what each "auto" chose.
 
     Attributes:
-        certified: whether smoothness, any layers and any OU proposal all rest on proofs.
+        certified: whether smoothness, the estimator, any layers and any OU proposal rest on proofs.
         violations: always 0 in a finished run, since a violated bound is an error.
         proposals: stops of any kind: events, walls of layers, and resampling times.
         events, rows_read, resamplings: how many there were of each.

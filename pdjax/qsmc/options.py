@@ -6,6 +6,7 @@ from typing import Any
 
 from pdjax.core import checks
 from pdjax.smc.resampling import SCHEMES
+from pdjax.subsampling.estimators import Estimator
 from pdjax.subsampling.options import NAMES, Subsample
 
 _FIXED_DEGREES = (
@@ -30,11 +31,13 @@ class Options:
     degrees_of_freedom: tuple[float, float]
     resampling: str
     threshold: float
+    own: Estimator | None = None  # the user's, if `estimator` was asked to be "user"
 
     def plain(self) -> dict[str, Any]:
         """The options in types that JSON holds. A function for `rate` becomes "function"."""
         rate = "function" if callable(self.rate) else self.rate
-        return vars(self) | {"rate": rate, "degrees_of_freedom": list(self.degrees_of_freedom)}
+        found = {name: value for name, value in vars(self).items() if name != "own"}
+        return found | {"rate": rate, "degrees_of_freedom": list(self.degrees_of_freedom)}
 
 
 def _flag(name: str, value: Any) -> bool:
@@ -71,12 +74,20 @@ def read_options(
     checks.choice("operator", operator, ["auto", "killed", "langevin"])
     checks.choice("proposal", proposal, ["auto", "brownian", "ou", "student", "guided"])
     checks.choice("weights", weights, ["auto", "signed", "positive"])
-    batch = 1
+    batch, own = 1, None
     if isinstance(estimator, Subsample):
         if estimator.constants is not None:
             raise ValueError("`scale` derives its own bounds. Leave the `constants` out.")
         estimator, batch = estimator.kind, estimator.batch
-    checks.choice("estimator", estimator, ["auto", *NAMES])
+    if isinstance(estimator, Estimator):
+        if weights == "positive":
+            raise ValueError(
+                'weights="positive" needs certified bounds on the estimator, and an `Estimator` of '
+                "your own has none. Use signed weights."
+            )
+        estimator, batch, own = "user", estimator.batch, estimator
+    else:
+        checks.choice("estimator", estimator, ["auto", *NAMES])
     if (operator, proposal) in [("langevin", "student"), ("killed", "guided")]:
         other = "killed" if operator == "langevin" else "langevin"
         raise ValueError(f"proposal={proposal!r} works only with operator={other!r}.")
@@ -94,10 +105,11 @@ def read_options(
         estimator,
         weights,
         batch,
-        _flag("uniform_rows", uniform_rows) or estimator == "uniform",
+        _flag("uniform_rows", uniform_rows) or estimator in ("uniform", "user"),
         _flag("whiten", whiten),
         rate if rate is None or callable(rate) else checks.positive_number("rate", rate),
         _degrees(degrees_of_freedom, proposal),
         checks.choice("resampling", resampling, SCHEMES),
         threshold,
+        own,
     )

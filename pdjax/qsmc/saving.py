@@ -17,6 +17,7 @@ from pdjax.qsmc.options import Options
 from pdjax.qsmc.record import COUNTS, Entry, Health, Record
 from pdjax.qsmc.setup import set_up
 from pdjax.runs.storage.target import signature
+from pdjax.subsampling.estimators import Estimator
 from pdjax.targets.posterior import Posterior
 
 # The names in a file, which are also those of the fields. Renaming one must not change a file.
@@ -90,24 +91,28 @@ def pack_population(run: Any) -> dict[str, Any]:
     }
 
 
-def _options(saved: dict[str, Any], rate: Any) -> Options:
+def _options(saved: dict[str, Any], rate: Any, estimator: Any) -> Options:
+    if saved["estimator"] == "user" and not isinstance(estimator, Estimator):
+        raise ValueError("This run's estimator is your own. Pass it to `load` as `estimator=`.")
+    if saved["estimator"] != "user" and estimator is not None:
+        raise ValueError("This run's estimator is saved with it. Leave `estimator` out.")
     if saved["rate"] == "function" and not callable(rate):
         raise ValueError("This run has a function for `rate`. Pass it to `load` as `rate=`.")
     if saved["rate"] != "function" and rate is not None:
         raise ValueError("This run's `rate` is saved with it. Leave `rate` out.")
     found = {name: saved[name] for name in _OPTIONS}
     found["degrees_of_freedom"] = tuple(saved["degrees_of_freedom"])
-    return Options(**found | ({} if rate is None else {"rate": rate}))
+    return Options(**found | ({} if rate is None else {"rate": rate}), own=estimator)
 
 
 def restore_population(
-    saved: dict[str, Any], posterior: Posterior, rate: Any
+    saved: dict[str, Any], posterior: Posterior, given: dict[str, Any]
 ) -> tuple[ScaleKernel, State, jax.Array, bool]:
     """The kernel, state and key, and whether the run goes on exactly as it would have."""
     bulk = Preconditioner(**saved["laplace"])
     geometry = Geometry(bulk, bulk, saved["gaussian"]).moved(**saved["frame"])
-    setup = set_up(posterior, geometry, _options(saved["options"], rate))
-    kernel = ScaleKernel(posterior, geometry, setup)
+    options = _options(saved["options"], given["rate"], given["estimator"])
+    kernel = ScaleKernel(posterior, geometry, set_up(posterior, geometry, options))
     state = jax.eval_shape(kernel.init_whitened, saved["position"])
     if same := saved["of_kernel"]["signature"] == _signature(kernel, state):
         state = jax.tree.unflatten(jax.tree.structure(state), saved["of_kernel"]["state"])

@@ -117,7 +117,8 @@ def scale(
         proposal: "brownian", "ou", "student", or "guided", which adds the target's drift at the
             last stop to "ou". "auto" pairs "killed" with "ou" only where the tails are proved
             light enough.
-        estimator: "full", "uniform", "weighted", "cv", "cv2", "hybrid", or a `Subsample`.
+        estimator: "full", "uniform", "weighted", "cv", "cv2", "hybrid", a `Subsample`, or a
+            `pdjax.mcmc.Estimator` of your own, which needs signed weights.
         weights: "signed", or "positive", which confines paths to layers with certified bounds.
             "auto" is signed, unless a pilot run shows that the signs would not hold.
         constraints: a pytree prefix or partial dict of constraints.

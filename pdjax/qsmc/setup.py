@@ -20,7 +20,7 @@ from pdjax.qsmc.proof import Proof, prove, rises_enough, search_bulk, smooth_rad
 from pdjax.qsmc.smoothness import Roughness
 from pdjax.subsampling import build
 from pdjax.subsampling.gradient import Gradient
-from pdjax.subsampling.laplacian import Laplacian, killing_rate
+from pdjax.subsampling.laplacian import Laplacian, is_centred, killing_rate
 from pdjax.subsampling.laplacian_bounds import RowLimits, noise_limits
 from pdjax.subsampling.options import Subsample
 from pdjax.subsampling.row_bounds import Sizes
@@ -143,16 +143,20 @@ def _given_rate(rate: Any, posterior: Posterior) -> Any:
 
 
 def _subsampled(
-    posterior: Posterior, geometry: Geometry, proof: Proof, options: Subsample, whole: Expansion
+    posterior: Posterior, geometry: Geometry, proof: Proof, options: Options, whole: Expansion
 ) -> Laplacian:
     """The estimator that draws rows, given the whole potential's gradient and Hessian."""
-    rows, preconditioner, order = posterior.rows, geometry.preconditioner, options.order
+    rows, preconditioner = posterior.rows, geometry.preconditioner
     assert rows is not None
+    order = _named(options, rows.count)[1].order
     drawn = build.drawn_expansion(posterior, preconditioner, proof.heavy, whole)
     if order and not all(np.isfinite(part).all() for part in drawn):
         raise ValueError("The likelihood's derivatives are not finite at `centre`. Move it.")
-    gradient = build.taylor(posterior, preconditioner, order, proof.heavy, drawn)
-    trace = posterior.layout.dtype.type(np.trace(drawn[1]) if order else 0)
+    if options.own is None:
+        gradient = build.taylor(posterior, preconditioner, order, proof.heavy, drawn)
+    else:
+        gradient = build.from_estimator(posterior, preconditioner, None, options.own).gradient
+    trace = posterior.layout.dtype.type(np.trace(drawn[1]) if is_centred(gradient.estimator) else 0)
     table = (proof.drawn and proof.drawn.table) or RowTable.uniform(rows.count)
     return jax.device_put(
         Laplacian(gradient, table.count, trace, stack(rows), table, None, options.batch)
@@ -179,7 +183,7 @@ def _named(options: Options, count: int) -> tuple[str, Subsample]:
             'only "full".'
         )
     name = asked if asked != "auto" else "cv2" if count > _FEW_ROWS else "full"
-    return name, Subsample("cv2" if name == "full" else name, batch=options.batch)
+    return name, Subsample("cv2" if name in ("full", "user") else name, batch=options.batch)
 
 
 def read_rows(
@@ -204,7 +208,7 @@ def set_up(
     size, count, dtype = posterior.layout.size, posterior.row_count, posterior.layout.dtype
     request, asked, positive = options, options.estimator, options.weights == "positive"
     name, named = _named(options, count)
-    order, (unit, slowest) = named.order, geometry.variances()
+    order, (unit, slowest) = (options.own or named).order, geometry.variances()
     proof, whole = known or read_rows(posterior, geometry, options)
     if proof.obstacle:
         check_derivatives(posterior, geometry.bulk, 2)
@@ -212,7 +216,7 @@ def set_up(
     if narrow and not narrow.mild:
         raise narrow.refusal()
     smooth, note = smoothness(geometry, proof)
-    can_layer = smooth and proof.total is not None
+    can_layer = smooth and proof.total is not None and options.own is None
     if positive and not can_layer:
         raise ValueError(
             f'weights="positive" needs certified bounds on three derivatives. {note} Use '
@@ -238,7 +242,7 @@ def set_up(
         )
 
     row_limits = _row_limits(proof, geometry, dtype) if positive else None
-    estimator = None if name == "full" else _subsampled(posterior, geometry, proof, named, whole)
+    estimator = None if name == "full" else _subsampled(posterior, geometry, proof, options, whole)
     bulk = geometry.offset + (math.sqrt(size) + 1.5) * math.sqrt(slowest)
     radii = np.append(0, bulk * np.geomspace(0.2, 40, _RADII))
     noise = np.zeros((2, len(radii)))
@@ -262,11 +266,13 @@ def set_up(
         estimator = Laplacian(gradient, np.uint32(count))
     elif heavy := estimator.gradient.exact_count:
         notes.append(f"The {heavy:,} rows with the largest bounds are read at every event.")
+    if own := options.estimator == "user":
+        notes.append("Your estimator is unbiased at the two points checked. That is not a proof.")
 
     floor = (1.0 if light_tails and scheme.pull else 4.0) / unit
     numbers = [np.asarray(part, dtype) for part in (floor, unit, radii, *noise)]
     rates = Rates._make([*numbers, _given_rate(options.rate, posterior), row_limits])
-    certified = smooth and (light_tails or not risky)
+    certified = smooth and (light_tails or not risky) and not own
     can_layer &= scheme.killed and proposal != "student"
     found = certified, can_layer, (*notes,), *smooth_radii(geometry, proof), narrow
     estimator, rates = jax.device_put((estimator, rates))

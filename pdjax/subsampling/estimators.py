@@ -21,7 +21,7 @@ class Estimator(Part):
 
     So the terms must add up to Σᵢ ∇Uᵢ − ∇surrogate, which is checked at set-up. The estimate may
     depend on the position, and never on the velocity or the past (Bierkens, Fearnhead and
-    Roberts, 2019).
+    Roberts, 2019). `scale` takes it too, and needs no `limits`.
 
     Example:
         >>> import jax, jax.numpy as jnp, numpy as np, pdjax

@@ -75,6 +75,12 @@ class Gradient(Part):
             value += jnp.sum(position * product(self.quadratic, position)) / 2
         return value
 
+    def own_slope(self, free: jax.Array) -> jax.Array | None:
+        """The gradient of the estimator's own `surrogate`, if it has one."""
+        if self.estimator is None or type(self.estimator).surrogate is Estimator.surrogate:
+            return None
+        return jax.grad(self.estimator.surrogate)(free, self.preconditioner.centre)
+
     def exact_potential(self, position: jax.Array) -> jax.Array:
         """The potential whose gradient is the exact part."""
         free = self.preconditioner.locate(position)
@@ -102,8 +108,8 @@ class Gradient(Part):
             terms = jax.vmap(lambda row: self.term(estimator, free, row))(drawn.rows)
             return product(drawn.weight, terms) / len(terms)
 
-        if type(estimator).surrogate is not Estimator.surrogate:
-            gradient += jax.grad(estimator.surrogate)(free, preconditioner.centre)
+        if (slope := self.own_slope(free)) is not None:
+            gradient += slope
         rest, known = of_rows(estimator), 0 if self.linear is None else self.linear
         if self.quadratic is not None:
             known += product(self.quadratic, position)

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from pdjax.core import lanes
 from pdjax.core.parts import Part, static
 from pdjax.geometry.preconditioner import Preconditioner, product
+from pdjax.subsampling.estimators import Estimator
 from pdjax.subsampling.gradient import Gradient, draw_rows
 from pdjax.subsampling.row_table import RowTable
 from pdjax.targets.rows import Chunk
@@ -57,12 +58,20 @@ def _of_one_row(potential: Any, preconditioner: Preconditioner, row: Any, z: jax
     return found.value, found.laplacian
 
 
+def is_centred(estimator: Estimator | None) -> bool:
+    """Whether a row's Laplacian has its value at z = 0 for a control variate.
+
+    The user's terms serve the gradient alone: autodiff need not give their true derivatives.
+    """
+    return type(estimator) is not Estimator
+
+
 class Laplacian(Part):
     """An estimator of the gradient and the Laplacian together.
 
     Attributes:
         count: how many rows there are, as a uint32.
-        trace: the drawn rows' Laplacian at z = 0, if they have control variates.
+        trace: the drawn rows' Laplacian at z = 0, if their estimator `is_centred`.
         rows, table: all the rows and their chances, unless all are in the exact part.
         reach: where ‖z‖ exceeds it, if it is given, every row is read, for `width` lanes at once.
         batch: the rows that each of the two draws averages.
@@ -102,6 +111,8 @@ class Laplacian(Part):
         known, quadratic = self.gradient, self.gradient.quadratic
         value, gradient, laplacian, hessian = self._with_rows(z, known.exact_rows)
         gradient += 0 if known.linear is None else known.linear
+        if (slope := known.own_slope(self.preconditioner.locate(z))) is not None:
+            gradient += self.preconditioner.pull(slope)
         if quadratic is not None:
             gradient, hessian = gradient + product(quadratic, z), hessian + quadratic
         return Terms(value, gradient, laplacian + self.trace, hessian)
@@ -113,7 +124,7 @@ class Laplacian(Part):
 
         at = functools.partial(_of_one_row, potential, self.preconditioner, row)
         value, laplacian = at(z)
-        laplacian -= at(jnp.zeros_like(z))[1] if estimator.order else 0
+        laplacian -= at(jnp.zeros_like(z))[1] if is_centred(estimator) else 0
         term = self.gradient.term(estimator, self.preconditioner.locate(z), row)
         return value, Noise(self.preconditioner.pull(term), laplacian)
 
