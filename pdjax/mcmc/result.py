@@ -17,7 +17,7 @@ from pdjax.mcmc import selection
 from pdjax.mcmc.diagnostics import COUNTS, SampleDiagnostics
 from pdjax.mcmc.paths import ChainPath, chain_paths
 from pdjax.mcmc.saving import pack_chains
-from pdjax.runs import arviz_export, convergence, limits
+from pdjax.runs import convergence, limits
 from pdjax.runs.limits import Limits
 from pdjax.runs.result import Result, check_reach
 from pdjax.runs.storage.trees import on_device, pack_tree, unpack_tree
@@ -203,10 +203,13 @@ class Samples(Result):
         every so many draws.
         """
         request = self._request(log_likelihood, posterior_predictive, key)
-        diverging = self.diverging if self.diagnostics.bound == "metropolis" else None
-        return arviz_export.chains(
-            self.draws, self._free, self.diagnostics, diverging, request, thin
-        )
+        kept, (chains, count, _) = np.s_[:, :: checks.count("thin", thin)], self._shape
+        times = np.tile(self.diagnostics.spacing * np.arange(1, count + 1), (chains, 1))
+        stats = {"time": times[kept]}
+        if self.diagnostics.bound == "metropolis":
+            stats["diverging"] = self.diverging[kept]
+        draws = jax.tree.map(lambda leaf: leaf[kept], self.draws)
+        return request.export(request.groups(draws, self._free[kept], stats, self.diagnostics))
 
     @checks.known_options
     def extend(

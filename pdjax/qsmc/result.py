@@ -10,15 +10,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pdjax.analysis.draws import Draws, series_variance
+from pdjax.analysis.draws import Draws, resampled, series_variance
 from pdjax.core import checks, devices, lanes
 from pdjax.core.errors import warn
 from pdjax.core.estimate import Estimate
-from pdjax.qsmc import arviz_particles, estimates, saving
+from pdjax.qsmc import estimates, saving
 from pdjax.qsmc.diagnostics import ScaleDiagnostics
 from pdjax.qsmc.proof import smooth_within
 from pdjax.qsmc.record import Record
 from pdjax.qsmc.review import review
+from pdjax.runs.arviz_export import dataset
 from pdjax.runs.limits import Limits
 from pdjax.runs.result import Result
 from pdjax.runs.storage.trees import on_device, pack_tree, unpack_tree
@@ -30,6 +31,7 @@ from pdjax.tracing.values import is_traced
 MEMORY = 6.0  # three correlation times of a whitened Gaussian
 _BURN_IN = 0.2  # of the whole run
 _SORTED = 2**20  # particles, beyond which quantiles come from evenly spaced ones
+_AXES = ("checkpoint", "particle")
 
 
 class History(NamedTuple):
@@ -328,10 +330,22 @@ class ScaleResult(Result):
         first, count = self._first, checks.count("draws", draws) if resample else None
         times = self.settings["spacing"] * np.arange(first + 1, len(self.record) + 1)
         position, weight = self.record.fetched(first)
-        kept = position, np.float64(weight) / weight.sum(dtype=np.float64), times, self._positions
-        request = self._request(log_likelihood, posterior_predictive, key)
-        whitening = self._run and self.kernel.geometry.preconditioner
-        return arviz_particles.export(*kept, whitening, dict(self.diagnostics), count, request)
+        shares = np.float64(weight) / weight.sum(dtype=np.float64)
+        request, groups = self._request(log_likelihood, posterior_predictive, key), {}
+        found = dict(self.diagnostics, negative_share=abs(shares[shares < 0].sum()))
+        if count is not None:
+            chosen = np.unravel_index(resampled(shares, count)[None], shares.shape)
+            drawn = lanes.take(position, chosen)
+            free = self._run and self.kernel.geometry.preconditioner.to_free(drawn)
+            groups = request.groups(self._positions(drawn), free, {"time": times[chosen[0]]}, found)
+        elif log_likelihood or posterior_predictive:
+            raise ValueError(
+                "The log-likelihood and predictions are given at resampled draws. Leave "
+                "`resample` out."
+            )
+        groups["particles"] = dataset(self._positions(position), _AXES, about=self._about)
+        stats = dataset({"weight": shares}, _AXES, found).assign(time=(_AXES[0], times))
+        return request.export(groups | {"particle_stats": stats})
 
     def _contents(self) -> Any:
         history, thinned = saving.pack_record(self.record), self.record.stride > 1

@@ -165,14 +165,15 @@ class Request(NamedTuple):
     log_likelihood: bool
     replicates: Callable[[Any], dict[str, Any]] | None
 
-    def data(self) -> dict[str, Any]:
-        """The group of the responses, or of every column if a `Model` does not name its own."""
+    def export(self, groups: dict[str, Any]) -> Any:
+        """`groups` with the responses, or with every column if a `Model` does not name its own."""
         if (posterior := self.posterior) is None or posterior.row_count > VERY_TALL:
-            return {}
+            return assemble(groups)
         found = prediction.observed(posterior)
         if found is None and posterior.source is None and posterior.model is not None:
             found = posterior.model.columns
-        return {"observed_data": dataset(found, (), about=self.about)} if found else {}
+        data = {"observed_data": dataset(found, (), about=self.about)} if found else {}
+        return assemble(groups | data)
 
     def _likelihoods(self, posterior: Posterior, free: np.ndarray) -> Any:
         found, responses = pointwise(posterior, free), prediction.observed(posterior) or {}
@@ -193,21 +194,3 @@ class Request(NamedTuple):
             stats = stats | log_density(self.posterior, free)
         found = {name: dataset(tree, about=self.about) for name, tree in trees.items()}
         return found | {"sample_stats": dataset(stats, attributes=diagnostics)}
-
-
-def chains(
-    draws: Any,
-    free: np.ndarray,
-    diagnostics: Any,
-    diverging: np.ndarray | None,
-    request: Request,
-    thin: int,
-) -> Any:
-    """Every `thin`-th of the evenly spaced `draws`, whose free vectors are `free`."""
-    kept = np.s_[:, :: checks.count("thin", thin)]
-    times = np.tile(diagnostics.spacing * np.arange(1, free.shape[1] + 1), (len(free), 1))
-    stats = {"time": times[kept]}
-    if diverging is not None:
-        stats["diverging"] = diverging[kept]
-    draws = jax.tree.map(lambda leaf: leaf[kept], draws)
-    return assemble(request.groups(draws, free[kept], stats, diagnostics) | request.data())

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import pdjax
+from pdjax.analysis.draws import resampled
 from pdjax.core import checks
-from pdjax.qsmc import arviz_particles
 from pdjax.runs import arviz_export
 from pdjax.targets.about import About
 from tests.runs import cases
@@ -73,7 +73,7 @@ def test_particles_keep_their_weights():
 
 
 def test_resampling_follows_the_weights():
-    chosen = arviz_particles.resampled(np.array([[0.1, 0, 0.6], [0.05, 0.25, 0]]), 1000)
+    chosen = resampled(np.array([[0.1, 0, 0.6], [0.05, 0.25, 0]]), 1000)
     np.testing.assert_allclose(np.bincount(chosen, minlength=6), [100, 0, 600, 50, 250, 0], atol=1)
 
 
