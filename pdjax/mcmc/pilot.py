@@ -14,7 +14,7 @@ from pdjax.geometry.mode import DENSE_LIMIT
 from pdjax.mcmc.chains import Chains, advance, failure, grouped, need_to_adjust, started
 from pdjax.mcmc.group import Advanced
 from pdjax.mcmc.options import Settings
-from pdjax.mcmc.plan import Plan
+from pdjax.mcmc.plan import Adjust, Plan
 from pdjax.runs.driver import Journal
 from pdjax.runs.limits import Limits
 from pdjax.subsampling.gradient import Gradient
@@ -23,10 +23,6 @@ from pdjax.tracing.compiling import quick_jit
 
 PILOT = 64  # chains, which tune for all
 _MOST_GRADIENTS, _MOST_NUMBERS = 1000, 2**23
-
-
-class Unproved(Exception):
-    """Thinned chains have met what only a Metropolis step gets past. The argument says what."""
 
 
 def _piloted(
@@ -98,5 +94,5 @@ class Pilot:
         self.watch.progress.route = ", ".join(plan.route.values())
         found, seconds, need = self.once(_piloted, plan, self.settings, chains, draws)
         if need is not None:
-            raise Unproved(need)
+            raise Adjust(need)
         return found, seconds

@@ -48,8 +48,8 @@ UNPROVED = "a `where` or a step switches, so the density may jump"
 CHEAPER = "by its counts, a Metropolis step is cheaper than the proved bounds"
 
 
-class _Adjust(Exception):
-    """Ends the making of bounds. Its arguments are the reason, and any operation in the way."""
+class Adjust(Exception):
+    """Gives up thinning for a Metropolis step, with the reason and any operation in the way."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -294,7 +294,7 @@ def make_plan(
 
     def adjust_if(cheaper: bool) -> None:
         if cheaper and may_adjust and settings.thrifty and has_fine_values(posterior, geometry):
-            raise _Adjust(CHEAPER)
+            raise Adjust(CHEAPER)
 
     adjust_if(estimator is not None and cost > PASSES * posterior.row_count + _MOVE)
     unproved, blocker, noise = False, None, None
@@ -304,7 +304,7 @@ def make_plan(
     if settings.has_own_bound or not (estimator is None or estimator.proved):
         unproved = _may_jump(posterior, preconditioner, radii)
     if unproved and may_adjust:
-        raise _Adjust(UNPROVED)
+        raise Adjust(UNPROVED)
     built = built._replace(noise=noise)
     if dynamics is None:
         curved = auto_dynamics.ellipses_may_pay(geometry, estimator, settings)
@@ -323,7 +323,7 @@ def make_plan(
                 raise
             bound, blocker = GridBound(), error.operation
             if may_adjust:
-                raise _Adjust(f"no bound can be proved through `{blocker}`", blocker) from error
+                raise Adjust(f"no bound can be proved through `{blocker}`", blocker) from error
     if settings.dynamics is None and flow_of(dynamics).carries_gaussian:
         dynamics = auto_dynamics.settled(geometry, bound, estimator, settings)
     plan = assembled(posterior, geometry, settings, built, estimator, dynamics, bound)
@@ -393,7 +393,7 @@ def choose_plan(posterior: Posterior, geometry: Geometry, settings: Settings) ->
         return adjusted_plan(posterior, geometry, settings, "the support has an edge")
     try:
         return _plan_near(posterior, geometry, settings)
-    except _Adjust as why:
+    except Adjust as why:
         return adjusted_plan(posterior, geometry, settings, *why.args)
 
 

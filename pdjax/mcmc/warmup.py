@@ -24,10 +24,11 @@ from pdjax.mcmc.family import bouncy_particle
 from pdjax.mcmc.flows import flow_of
 from pdjax.mcmc.foresight import foresee
 from pdjax.mcmc.options import Settings
-from pdjax.mcmc.pilot import PILOT, Pilot, Unproved, last_positions, refitted
+from pdjax.mcmc.pilot import PILOT, Pilot, last_positions, refitted
 from pdjax.mcmc.plan import (
     CHEAPER,
     PASSES,
+    Adjust,
     Plan,
     adjusted_plan,
     choose_plan,
@@ -202,7 +203,7 @@ class WarmUp(Pilot):
             return
         self.wasteful = True
         if settings.thrifty and self.once(has_fine_values, posterior, plan.geometry):
-            raise Unproved(CHEAPER)
+            raise Adjust(CHEAPER)
         asked = settings.estimator == "full" or settings.has_own_bound
         if _TALL <= posterior.row_count < rows_read / PASSES and not asked:
             warn(f"This run reads more rows than a full-data sampler would. {reason}")
@@ -226,7 +227,7 @@ class WarmUp(Pilot):
         if not plan.adjusted:
             try:
                 return self._thinning(plan, self._starts(plan, starts))
-            except Unproved as need:
+            except Adjust as need:
                 plan = adjusted_plan(posterior, geometry, settings, *need.args)
         why = plan.reason, plan.blocker
         plan = once(tall.surrogate_plan, posterior, once(self.parts), settings, *why) or plan
@@ -277,7 +278,7 @@ class WarmUp(Pilot):
                     check_resolution(posterior, fitted := better.preconditioner)
                     moved = Geometry(fitted, fitted, False, geometry.slow_decay)
                     if (plan := once(choose_plan, posterior, moved, settings)).adjusted:
-                        raise Unproved(plan.reason, plan.blocker)
+                        raise Adjust(plan.reason, plan.blocker)
                     # A fit to the chains' own draws leaves them atypical of it for a while.
                     settled &= posterior.layout.size <= adaptation.MANY
                     if better.change > 0.8:
