@@ -2,7 +2,6 @@
 
 import collections
 import concurrent.futures
-import functools
 import threading
 from typing import Any, NamedTuple
 
@@ -105,35 +104,6 @@ def foresee_chains(plan: Plan, count: int, keep_path: bool) -> None:
             Group(plan, lanes.take(_start.zeros(*given), slice(1)), 1, keep_path).foresee()
 
 
-def _on_host(
-    plan: Plan,
-    chains: Chains,
-    draws: int,
-    keep_path: bool,
-    kept: int | None,
-    room: np.ndarray,
-    numbers: list[int],
-) -> Any:
-    stop, own, shared = threading.Event(), devices.own(chains.placement.loop), devices.spans_hosts()
-
-    def run(number: int) -> Advanced:
-        live = min(chains.group_size, chains.number - number * chains.group_size)
-        group = Group(plan, chains.groups[number], live, keep_path)
-        found = group.advance(draws, stop, kept, room[number])
-        return Advanced._make([*jax.device_get(found[:2]), *found[2:]]) if shared else found
-
-    with concurrent.futures.ThreadPoolExecutor(max(_threads(), len(own))) as pool:
-        try:
-            pending = [
-                pool.submit(devices.for_a_thread(run, [own[place % len(own)]]), number)
-                for place, number in enumerate(numbers)
-            ]
-            # Other hosts would not beat in time with this one.
-            return pulse.results(pending, beating=not shared)
-        finally:
-            stop.set()
-
-
 def _joined(parts: list[Any], count: int, room: np.ndarray) -> Any:
     """The groups' draws as one array, up to the last draw that every chain has made."""
     made = min(part.shape[1] for part in parts)
@@ -158,7 +128,26 @@ def advance(
     each = min(kept or chains.number, chains.group_size), draws, plan.posterior.layout.size
     shape = (0,) if devices.is_accelerator(chains.placement.loop[0]) else each
     room = np.empty((len(chains.groups), *shape), plan.posterior.layout.dtype)
-    share = functools.partial(_on_host, plan, chains, draws, keep_path, kept, room)
+    stop, own, shared = threading.Event(), devices.own(chains.placement.loop), devices.spans_hosts()
+
+    def run(number: int) -> Advanced:
+        live = min(chains.group_size, chains.number - number * chains.group_size)
+        group = Group(plan, chains.groups[number], live, keep_path)
+        found = group.advance(draws, stop, kept, room[number])
+        return Advanced._make([*jax.device_get(found[:2]), *found[2:]]) if shared else found
+
+    def share(numbers: list[int]) -> list[Advanced]:
+        with concurrent.futures.ThreadPoolExecutor(max(_threads(), len(own))) as pool:
+            try:
+                pending = [
+                    pool.submit(devices.for_a_thread(run, [own[place % len(own)]]), number)
+                    for place, number in enumerate(numbers)
+                ]
+                # Other hosts would not beat in time with this one.
+                return pulse.results(pending, beating=not shared)
+            finally:
+                stop.set()
+
     found = hosts.divided(share, [*range(len(chains.groups))])
     groups, parts, counts, paths, diverged = zip(*found, strict=True)
     total, after = sum(counts, collections.Counter[str]()), chains._replace(groups=groups)
