@@ -4,6 +4,7 @@ import collections
 import functools
 import threading
 import time
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -82,28 +83,29 @@ class Group:
         self.device, self.programs = devices.local()[0], dict[bool, Any]()
         self.counts: collections.Counter[str] = collections.Counter()
         self.xp: Any = jnp if devices.on_accelerator() else np
+        self.memory = self._once("memory", devices.memory_limit)  # which is slow to ask for
         # Rows that stay on the host are drawn by it, a block of steps ahead. So are those of a lone
         # chain on a CPU, for which that is faster.
         self.block: Any = None
-        self.block_size, self.used, limit = 0, 0, self._memory
+        self.block_size, self.used = 0, 0
         lone = self.size == 1 and not devices.on_accelerator()
         if plan.table is not None and rows is not None and (lone or rows.stays_on_host):
             cells = plan.sampler.batch * sum(one[0].size for one in jax.tree.leaves(rows.columns))
             most = 2**19 if self.size == 1 else 2**23 // self.size
             self.block_size = self.used = int(np.clip(most // cells, 1, _MOST_STEPS))
-        room = limit // (8 * self.size * layout.size * layout.dtype.itemsize)
+        room = self.memory // (8 * self.size * layout.size * layout.dtype.itemsize)
         most = 2**13 if self.size == 1 else min(GROUP_DRAWS, max(room, 1))
         self.capacity = min(max(2**16 // layout.size, 32), most)
         skeleton = self._buffer((loop.since_record, loop.state)) if keep_path else None
         draws = self._buffer(plan.sampler.kept(loop))
         self.ran = Ran(jax.device_put(loop, self.device), draws, skeleton)
 
-    @property
-    def _memory(self) -> int:
-        """The device's limit, which is slow to ask for."""
-        if (name := ("memory", self.device)) not in self.plan.memo:
-            self.plan.memo[name] = devices.memory_limit()
-        return self.plan.memo[name]
+    def _once(self, name: str, make: Callable[[], Any]) -> Any:
+        """What `make` gives, which all the plan's groups on this device share."""
+        with self.plan.memo.setdefault("lock", threading.Lock()):
+            if (name, self.device) not in self.plan.memo:
+                self.plan.memo[name, self.device] = make()
+        return self.plan.memo[name, self.device]
 
     def _buffer(self, entry: Any) -> Buffer:
         def zeros(leaf: Any) -> Any:
@@ -113,10 +115,7 @@ class Group:
 
     def _placed(self, name: str, make: Any) -> Any:
         """Large arrays, which reach each device once."""
-        with self.plan.memo.setdefault("lock", threading.Lock()):
-            if (name, self.device) not in self.plan.memo:
-                self.plan.memo[name, self.device] = jax.device_put(make(), self.device)
-        return self.plan.memo[name, self.device]
+        return self._once(name, lambda: jax.device_put(make(), self.device))
 
     def _sampler(self, outer: bool) -> Sampler:
         plan, rows = self.plan, self.plan.posterior.rows
@@ -139,7 +138,7 @@ class Group:
         if isinstance(sampler, Corrected):
             cells = work(self.plan, 0) + sampler.gradient.rows.predictors.size // 8
         most = min(self.size, lanes.few(read)) if outer else self.size
-        return int(np.clip(self._memory // (128 * cells), 1, most))
+        return int(np.clip(self.memory // (128 * cells), 1, most))
 
     def _with_rows(self, noise: thinning.Noise) -> Any:
         table, rows = self.plan.table, self.plan.posterior.rows
@@ -161,10 +160,8 @@ class Group:
         # A lone chain's block outlives the call, or most of one would be wasted in each.
         name = self.size == 1 and ("block", self.device, np.asarray(stream.key).tobytes())
         if name and (kept := plan.memo.get(name)) is not None:
-            self.block, self.used = (
-                kept,
-                int(np.asarray(stream.count)[0]) - int(np.asarray(kept[0])[0]),
-            )
+            self.block = kept
+            self.used = int(np.asarray(stream.count)[0]) - int(np.asarray(kept[0])[0])
             if 0 <= self.used < self.block_size:
                 return
         noise = _noise(self.block_size, plan.posterior.layout.dtype, plan.sampler.batch, stream)
@@ -244,9 +241,8 @@ class Group:
                 free = sampler.preconditioner.to_free(whitened).astype(whitened.dtype)
                 into[:, first : first + made] = sampler.shown(free, marks)[:, :, 0]
             else:
-                placed = sampler.replace(
-                    gradient=self._placed("gradient", lambda: sampler.gradient)
-                )
+                gradient = self._placed("gradient", lambda: sampler.gradient)
+                placed = sampler.replace(gradient=gradient)
                 marks = sampler.spikes and flags[:kept]
                 parts.append(_located(placed, positions[:kept], marks)[:, :made])
             if failed or stop.is_set():
