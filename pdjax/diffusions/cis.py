@@ -157,15 +157,11 @@ class CisResult:
         if not is_traced(args):
             args = devices.unbound(args)
         with devices.using(self._placement.loop):
-            return self._launch(*args)
-
-    def _launch(self, key: jax.Array, problem: _Problem, aim: Aim | None) -> _Cloud:
-        args, mesh = (key, problem, aim), devices.mesh()
-        if mesh is not None and not is_traced(args):
-            hosts.check_same("their key or diffusion", lambda: (args, self._options))
-            return hosts.everywhere(mesh, _shared_cloud, (tuple(self._options.items()),), *args)
-        differentiable = is_traced((problem, aim and aim.end))
-        return _cloud(*args, differentiable=differentiable, **self._options)
+            if (mesh := devices.mesh()) is not None and not is_traced(args):
+                hosts.check_same("their key or diffusion", lambda: (args, self._options))
+                return hosts.everywhere(mesh, _shared_cloud, (tuple(self._options.items()),), *args)
+            differentiable = is_traced((self._problem, aim and aim.end))
+            return _cloud(*args, differentiable=differentiable, **self._options)
 
     def _describe(self, where: jax.Array) -> str:
         return self._shape.describe(where, soundness.suspicion(*self._problem[:2], where))

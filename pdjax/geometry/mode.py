@@ -330,7 +330,10 @@ def _search(posterior: Posterior, optimizer: Any) -> tuple[Preconditioner, Preco
     found = probe(posterior, preconditioner)
     check_derivatives(posterior, found.preconditioner, 2 if has_hessian(posterior) else 1)
     if found.edge is not None:
-        (warn if smooth else _refuse)(_edge_message(posterior, found.edge, found.preconditioner))
+        message = _edge_message(posterior, found.edge, found.preconditioner)
+        if not smooth:
+            raise SamplingError(message)
+        warn(message)
     converged = found.lowest and (
         smooth or found.preconditioner.resolution(layout.dtype) < _COARSEST
     )
@@ -339,7 +342,3 @@ def _search(posterior: Posterior, optimizer: Any) -> tuple[Preconditioner, Preco
     elif found.lowest and not converged:
         check_resolution(posterior, found.preconditioner)
     return preconditioner, preconditioner if smooth else found.preconditioner, bool(converged)
-
-
-def _refuse(message: str) -> None:
-    raise SamplingError(message)

@@ -47,10 +47,6 @@ def first_choice(posterior: Posterior, parts: Split) -> str | None:
     return f"there are over {_WIDE} parameters" if posterior.layout.size > _WIDE else None
 
 
-def _rows(posterior: Posterior, parts: Split | None) -> Likelihood | None:
-    return None if parts is None else likelihood(posterior, parts)
-
-
 def _plan(
     posterior: Posterior,
     rows: Likelihood,
@@ -92,7 +88,7 @@ def surrogate_plan(
     fault = f"its rows do not read the parameters through {MOST_PREDICTORS} linear forms or fewer"
     if parts is not None:
         start = starting_point(posterior).position
-        rows, fault = _rows(posterior, parts), "memory cannot hold its rows' design"
+        rows, fault = likelihood(posterior, parts), "memory cannot hold its rows' design"
     if rows is not None:
         found, fault = fit(posterior, rows, start), "no bulk of its posterior was found"
     if rows is not None and found is not None:
@@ -108,7 +104,8 @@ def surrogate_plan(
 
 def restored_plan(posterior: Posterior, found: Fit, *rest: Any) -> Plan:
     """The plan of a saved run, about the point at which it was first expanded."""
-    rows = _rows(posterior, split(posterior))
+    parts = split(posterior)
+    rows = None if parts is None else likelihood(posterior, parts)
     if rows is None or not rows.agrees(posterior, np.asarray(found.anchor) + found.steps[0]):
         raise ValueError(
             "This run moved on a surrogate, which cannot be made again here. Pass the target as "
