@@ -130,9 +130,7 @@ def family_variance(
     zeros = jax.device_put(zeros)
     for start in range(first, len(record), span):
         blocks = [zeros, zeros]
-        for time, family in record.lineage(
-            max(start - span, 0), min(start + 2 * span, len(record))
-        ):
+        for time, family in record.lineage(start - span, start + 2 * span):
             if time >= start:
                 (position, weight, _), block = record.entries[time], (time - start) // span
                 own = values(position), weight, time % record.stride, numbers[time - first]
@@ -186,9 +184,7 @@ def pooled(record: Record, first: int, span: int) -> tuple[Any, np.ndarray, np.n
     # The first block has none before it, so it is filed under a block that has no other member.
     families[1] = -1
     for start in range(first, len(record), span):
-        for time, family in record.lineage(
-            max(start - span, 0), min(start + 2 * span, len(record))
-        ):
+        for time, family in record.lineage(start - span, start + 2 * span):
             if time >= start:
                 ancestors = np.asarray(family)[time % record.stride + record.stride * slots(time)]
                 families[(time - start) // span, time - first] = ancestors + np.int64(start * whole)

@@ -137,9 +137,9 @@ class Record:
         return Record(self.particles, tuple(kept), (*self.healths, *healths), stride, last)
 
     def lineage(self, start: int, end: int) -> Iterator[tuple[int, Any]]:
-        """Each time from `start`, with the ancestor at `start` of each of its particles."""
+        """Each recorded time in a range, with its particles' ancestors at the first of them."""
         family = np.arange(len(self.last.weight), dtype=np.int32)
-        for time in range(start, end):
+        for time in range(max(start, 0), min(end, len(self))):
             yield time, family
             if (parents := self.entries[time].parents) is not None:
                 family = _descend(family, parents)

@@ -99,7 +99,7 @@ def review(result: "ScaleResult", new: bool) -> None:
     back, times = math.ceil(slowest / result.settings["spacing"]), np.linspace(first, count - 1, 9)
     with result._where_it_lies():
         families = np.median(
-            [estimates.effective_families(record, max(t - back, 0), t) for t in map(int, times)]
+            [estimates.effective_families(record, t - back, t) for t in map(int, times)]
         )
     if families < max(_FEW_FAMILIES, size / 200):
         warn(
