@@ -125,17 +125,20 @@ def fits_in_memory(
         )
 
 
+def option_names(function: str, given: Iterable[str], valid: list[str]) -> None:
+    """Refuse a mistyped keyword, and name the nearest valid one."""
+    for name in given:
+        if name not in valid:
+            raise TypeError(f"{function}() has no option {name!r}. {suggest(name, valid)}")
+
+
 def known_options(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
     """Make `function` answer a mistyped keyword with the nearest valid one."""
     valid = list(inspect.signature(function).parameters)
 
     @functools.wraps(function)
     def checked(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
-        for name in kwargs:
-            if name not in valid:
-                raise TypeError(
-                    f"{function.__name__}() has no option {name!r}. {suggest(name, valid)}"
-                )
+        option_names(function.__name__, kwargs, valid)
         return function(*args, **kwargs)
 
     return checked

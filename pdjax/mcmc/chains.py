@@ -94,6 +94,11 @@ def started(plan: Plan, seed: np.random.Generator, whitened: np.ndarray) -> Loop
     return _start(plan.sampler, words, whitened.astype(dtype), horizon)
 
 
+def last_positions(plan: Plan, chains: Chains) -> np.ndarray:
+    """Each chain's free position."""
+    return plan.sampler.preconditioner.to_free(chains.fetched().state[0])
+
+
 def foresee_chains(plan: Plan, count: int, keep_path: bool) -> None:
     """Have the start and the loop of a few chains compiled, for a plan like this."""
     if count <= _ALONE:

@@ -67,11 +67,6 @@ def refitted(plan: Plan, draws: np.ndarray, settings: Settings) -> adaptation.Re
     return adaptation.refit(preconditioner, whitened, gradients, dense, plan.adjusted)
 
 
-def last_positions(plan: Plan, chains: Chains) -> np.ndarray:
-    """Each chain's free position."""
-    return plan.sampler.preconditioner.to_free(chains.fetched().state[0])
-
-
 @dataclasses.dataclass
 class Pilot:
     """The circumstances of a warm-up. `draws` are to follow in each chain, for the forecast."""

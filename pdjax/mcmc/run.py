@@ -11,7 +11,7 @@ import numpy as np
 
 from pdjax.core import checks, devices
 from pdjax.mcmc.adjusted.kernel import Adjusted
-from pdjax.mcmc.chains import Chains, advance, failure, need_to_adjust
+from pdjax.mcmc.chains import Chains, advance, failure, last_positions, need_to_adjust
 from pdjax.mcmc.diagnostics import COUNTS, SampleDiagnostics
 from pdjax.mcmc.group import GROUP_DRAWS
 from pdjax.mcmc.options import Settings
@@ -151,7 +151,7 @@ class ChainRun(Run):
             # From the first draws, so that it does not matter how the run was cut into batches.
             first = np.asarray((*self.parts, found.draws)[0][:, :1], np.float64)
             if not first.size:
-                first = self.plan.sampler.preconditioner.to_free(self.chains.fetched().state[0])
+                first = last_positions(self.plan, self.chains)
             raise StartAgain(self.again(self, reason, first.reshape(self.chains.number, -1)))
         error = failure(self.plan, found, f"after {self.length:,} draws")
         run = dataclasses.replace(

@@ -98,11 +98,7 @@ def sample_kernel(target: Any, init: Any = None, *, key: Any, **options: Any) ->
         >>> state.position.shape
         (2,)
     """
-    for name in options:
-        if name not in _OPTIONS:
-            raise TypeError(
-                f"sample_kernel() has no option {name!r}. {checks.suggest(name, _OPTIONS)}"
-            )
+    checks.option_names("sample_kernel", options, _OPTIONS)
     result = sample(target, init, key=key, draws=1, **options)
     if not isinstance(result, Samples):
         raise KeyboardInterrupt  # nothing else stops its warm-up

@@ -226,8 +226,7 @@ class Sampler(Part):
     def _run(self, ran: Ran, block: Any, draws: Any, steps: Any, outer: bool) -> Ran:
         rules = self.outer_rules() if outer else self.inner_rules()
         limits = {"spacing": self.spacing, "draws": draws, "steps": steps, "budget": self.budget}
-        limits["keep"] = lambda state: (state[0], self.marks(state[1]))
-        return thinning.run(rules, ran, self._noise, block, **limits)
+        return thinning.run(rules, ran, self._noise, block, keep=self.kept, **limits)
 
     def advance(
         self, ran: Ran, draws: Any, steps: Any, outer: bool, width: int = 1, block: Any = None

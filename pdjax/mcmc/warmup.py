@@ -19,12 +19,12 @@ from pdjax.geometry.sparse import with_spikes
 from pdjax.mcmc.adjusted import tall
 from pdjax.mcmc.adjusted.tuning import tuned
 from pdjax.mcmc.auto_dynamics import QUARTER_TURN, usual_refresh
-from pdjax.mcmc.chains import Chains
+from pdjax.mcmc.chains import Chains, last_positions
 from pdjax.mcmc.family import bouncy_particle
 from pdjax.mcmc.flows import flow_of
 from pdjax.mcmc.foresight import foresee
 from pdjax.mcmc.options import Settings
-from pdjax.mcmc.pilot import PILOT, Pilot, last_positions, refitted
+from pdjax.mcmc.pilot import PILOT, Pilot, refitted
 from pdjax.mcmc.plan import (
     CHEAPER,
     PASSES,

@@ -282,9 +282,9 @@ def run(
     draws: Any,
     steps: Any,
     budget: Any,
-    keep: Callable[[Any], Any] = lambda state: (),
+    keep: Callable[[Loop], Any] = lambda loop: (),
 ) -> Ran:
-    """Step until the buffer holds `draws` draws of `keep(state)`, one every `spacing`.
+    """Step until the buffer holds `draws` draws of `keep(loop)`, one every `spacing`.
 
     The loop also returns after `steps` steps, when the skeleton is full, when the other rules
     are due, or when the status is not OK. If `ran` has a leading axis of lanes, they step together
@@ -299,7 +299,7 @@ def run(
         return _step(rules, loop, noise(loop.stream, own), spacing, budget)
 
     outer = None if rules.leaves is None else rules.outer
-    return repeat(step, ran, own, lambda loop: keep(loop.state), draws, steps, outer)
+    return repeat(step, ran, own, keep, draws, steps, outer)
 
 
 def repeat(

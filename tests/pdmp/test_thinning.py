@@ -59,7 +59,7 @@ def go_on(ran, rate, ceiling, refresh_rate, time, draws=1, **chosen):
 
     limits = {"spacing": time, "draws": draws, "steps": 256, "budget": 10**6}
     return thinning.run(
-        counting(rate, ceiling, refresh_rate), ran, noise, keep=lambda s: s, **limits
+        counting(rate, ceiling, refresh_rate), ran, noise, keep=lambda loop: loop.state, **limits
     )
 
 

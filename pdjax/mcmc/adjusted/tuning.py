@@ -20,8 +20,8 @@ from pdjax.geometry.probes import improper
 from pdjax.geometry.rounding import check_values
 from pdjax.mcmc.adjusted.kernel import JITTER
 from pdjax.mcmc.adjusted.tall import unguided, with_chart
-from pdjax.mcmc.chains import Chains
-from pdjax.mcmc.pilot import PILOT, Pilot, last_positions, refitted
+from pdjax.mcmc.chains import Chains, last_positions
+from pdjax.mcmc.pilot import PILOT, Pilot, refitted
 from pdjax.mcmc.plan import Plan, adjusted_plan
 from pdjax.mcmc.run import cost
 
