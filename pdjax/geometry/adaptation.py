@@ -112,11 +112,9 @@ def simplified(preconditioner: Preconditioner) -> Preconditioner:
         return preconditioner
     spread = preconditioner.deviations()
     widths = np.linalg.svd(preconditioner.matrix() / spread[:, None], compute_uv=False)
-    return (
-        Preconditioner(preconditioner.centre, spread)
-        if widths[0] < 2 * widths[-1]
-        else preconditioner
-    )
+    if widths[0] < 2 * widths[-1]:
+        return Preconditioner(preconditioner.centre, spread)
+    return preconditioner
 
 
 def core(draws: np.ndarray, preconditioner: Preconditioner) -> np.ndarray:

@@ -158,10 +158,8 @@ def whitened_expansion(
         return expansion(posterior, preconditioner)
     scale, size = preconditioner.matrix(), len(preconditioner.centre)
     steps = _DIFFERENCE * np.concatenate([np.zeros((1, size)), np.eye(size), -np.eye(size)])
-    slopes = (
-        np.array([posterior.value_and_gradient(x)[1] for x in preconditioner.to_free(steps)])
-        @ scale
-    )
+    points = preconditioner.to_free(steps)
+    slopes = np.array([posterior.value_and_gradient(x)[1] for x in points]) @ scale
     hessian = (slopes[1 : size + 1] - slopes[size + 1 :]) / (2 * _DIFFERENCE)
     return slopes[0], (hessian + hessian.T) / 2
 

@@ -123,10 +123,8 @@ class _Trial:
     def __init__(self, posterior: Posterior, bulk: Preconditioner, chunks: int) -> None:
         noise = np.random.default_rng(0).standard_normal((_POINTS, posterior.layout.size))
         self.points = bulk.to_free(noise).astype(np.float32)
-        self.bulk, self.given = (
-            bulk,
-            (jax.device_get(posterior.potential), _sample(posterior, chunks)),
-        )
+        self.bulk = bulk
+        self.given = jax.device_get(posterior.potential), _sample(posterior, chunks)
         self.narrow = self.gradients(_narrow, self.given)
         try:
             self.wide = self.gradients(_wide, self.given)
@@ -220,9 +218,8 @@ def check_precision(posterior: Posterior, bulk: Preconditioner, *, failed: bool 
     least = _GROSS_CAST if failed else max(NOTICED, bulk.resolution(layout.dtype))
     with np.errstate(all="ignore"):
         # Scaled up from a few rows, random errors are overstated, so more rows must agree.
-        for chunks in (1, _MOST_CHUNKS)[
-            : 1 + bool(posterior.rows and posterior.rows.chunk_count > 1)
-        ]:
+        several = posterior.rows is not None and posterior.rows.chunk_count > 1
+        for chunks in (1, _MOST_CHUNKS) if several else (1,):
             trial = _Trial(posterior, bulk, chunks)
             if not (shifts := trial.worst()).max() > least:
                 return

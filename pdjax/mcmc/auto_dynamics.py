@@ -78,8 +78,6 @@ def settled(
         return family.boomerang(
             refresh_period=QUARTER_TURN if settings.refresh_rate is None else None
         )
-    return (
-        family.boomerang()
-        if len(geometry.preconditioner.centre) >= _MANY
-        else straight(estimator, settings)
-    )
+    if len(geometry.preconditioner.centre) >= _MANY:
+        return family.boomerang()
+    return straight(estimator, settings)

@@ -197,19 +197,16 @@ def _preconditioner(
             f"For {size} parameters, `centre` must be like the position, and `scale` a number or "
             f"of shape ({size},) or ({size}, {size}); got {centre.size} numbers and {scale.shape}."
         )
-    preconditioner = Preconditioner(
-        centre.astype(dtype), jnp.broadcast_to(scale, scale.shape or (size,))
-    )
+    full = jnp.broadcast_to(scale, scale.shape or (size,))
+    preconditioner = Preconditioner(centre.astype(dtype), full)
     if scale.ndim == 2:
         widths = jnp.linalg.norm(scale, axis=1)
         inverse = jnp.linalg.inv(scale / widths[:, None]) / widths
         whitened = product(inverse, free - preconditioner.centre)
         blur = jnp.linalg.norm(inverse * (jnp.abs(preconditioner.centre) + widths), axis=1)
     else:
-        whitened, blur = (
-            (free - preconditioner.centre) / scale,
-            1 + jnp.abs(preconditioner.centre / scale),
-        )
+        whitened = (free - preconditioner.centre) / scale
+        blur = 1 + jnp.abs(preconditioner.centre / scale)
     return preconditioner, whitened, jnp.finfo(dtype).eps * math.sqrt(size) * blur.max()
 
 

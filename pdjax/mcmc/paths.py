@@ -48,16 +48,12 @@ class ChainPath(Path):
     @property
     def velocities(self) -> Any:
         """The rate of change of each parameter just after each of `times`, shaped like `init`."""
-        layout, preconditioner = (
-            self._plan.posterior.layout,
-            self._plan.sampler.preconditioner,
-        )
+        layout, preconditioner = self._plan.posterior.layout, self._plan.sampler.preconditioner
 
         def velocity(state: Any) -> Any:
             def position(time: jax.Array) -> Any:
-                return layout.constrained(
-                    preconditioner.locate(self._flow(state, time / self._unit)[0])
-                )
+                whitened = self._flow(state, time / self._unit)[0]
+                return layout.constrained(preconditioner.locate(whitened))
 
             zero = jnp.zeros((), layout.dtype)
             return jax.jvp(position, (zero,), (zero + 1,))[1]

@@ -379,10 +379,8 @@ def _plan_near(posterior: Posterior, geometry: Geometry, settings: Settings) -> 
     del plan
     length = max(0.03, 4 * old.resolution(posterior.layout.dtype))
     step = length * np.random.default_rng(0).standard_normal(len(old.centre))
-    new = old._replace(centre=old.to_free(step))
-    return make_plan(
-        posterior, geometry._replace(preconditioner=new), settings, settings.may_adjust
-    )
+    moved = geometry._replace(preconditioner=old._replace(centre=old.to_free(step)))
+    return make_plan(posterior, moved, settings, settings.may_adjust)
 
 
 def choose_plan(posterior: Posterior, geometry: Geometry, settings: Settings) -> Plan:

@@ -122,10 +122,8 @@ def family_variance(
     it misses memory longer than a block.
     """
     dtype = jax.dtypes.canonicalize_dtype(record.last.weight.dtype)
-    numbers, total = (
-        np.stack([centre, factor], axis=1).astype(dtype),
-        np.zeros((2, centre.shape[1])),
-    )
+    numbers = np.stack([centre, factor], axis=1).astype(dtype)
+    total = np.zeros((2, centre.shape[1]))
     zeros = np.zeros((len(record.last.weight), centre.shape[1]), dtype), total[0].astype(dtype)
     zeros = jax.device_put(zeros)
     for start in range(first, len(record), span):

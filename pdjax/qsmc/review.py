@@ -90,11 +90,8 @@ def _heavy_tail(result: "ScaleResult") -> tuple[float, int] | None:
 def review(result: "ScaleResult", new: bool) -> None:
     """Warn if the population has collapsed, is still drifting, or is not at the target."""
     _search_new_ground(result)
-    record, first, (unit, slowest) = (
-        result.record,
-        result._first,
-        result.kernel.geometry.variances(),
-    )
+    record, first = result.record, result._first
+    unit, slowest = result.kernel.geometry.variances()
     count, size = len(record), record.particles // record.stride
     back, times = math.ceil(slowest / result.settings["spacing"]), np.linspace(first, count - 1, 9)
     with result._where_it_lies():

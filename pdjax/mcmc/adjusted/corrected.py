@@ -70,7 +70,6 @@ class Corrected(Adjusted):
 
         # Unlike a `cond`, a loop that runs once or never costs nothing while no lane needs it.
         needed = judged & ~found.applied
-        rows = jax.lax.while_loop(lambda carry: carry[0], whole, (needed, rows - found.log_ratio))[
-            1
-        ]
+        start = needed, rows - found.log_ratio
+        _, rows = jax.lax.while_loop(lambda carry: carry[0], whole, start)
         return Verdict(prior + rows, 2 * needed, found.batches, found.violated)
