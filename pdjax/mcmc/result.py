@@ -97,7 +97,9 @@ class Samples(Result):
 
     def _with_radius(self, free: np.ndarray) -> np.ndarray:
         """Some of the draws `free`, with their distance from the centre as a last column."""
-        some, measure = free[:, :: 1 + free.shape[1] // 2000], functools.partial(radius, self._bulk)
+        # A short run keeps every draw's distance, so that an extension measures only its own.
+        every = 1 if free.shape[1] < 2000 else convergence.stride(free.shape[1])
+        some, measure = free[:, ::every], functools.partial(radius, self._bulk)
         last = self._derived("radius", measure) if some.shape == self._shape else measure(some)
         return np.concatenate([some, last], axis=-1)
 

@@ -114,3 +114,13 @@ def test_an_extended_run_is_judged_on_the_draws_of_one_long_run(monkeypatch):
     run(draws=37, method="zigzag").extend(4000 - 37)
     assert judged[-1].shape == (4, 1000, 1)
     np.testing.assert_array_equal(judged[-1], judged[0])
+
+
+def test_a_long_adjusted_run_is_judged_on_as_many_draws_as_a_thinned_one(monkeypatch):
+    judged, screen = [], convergence._screen
+    monkeypatch.setattr(convergence, "_screen", lambda x: judged.append(x.copy()) or screen(x))
+    run = partial(pdjax.sample, lambda x: 3 * x - jax.numpy.exp(x), 0.0, key=jax.random.key(0))
+    run(draws=4000, bound="metropolis")
+    run(draws=1000, bound="metropolis").extend(3000)
+    assert judged[0].shape == (4, 1000, 2)
+    np.testing.assert_array_equal(judged[-1], judged[0])
