@@ -13,7 +13,6 @@ from scipy import special, stats
 import pdjax
 from pdjax import datasets
 from pdjax.geometry.preconditioner import Geometry, Preconditioner
-from pdjax.qsmc import kernel as scale_kernel
 
 KEY = jax.random.key(0)
 slow = pytest.mark.slow
@@ -220,7 +219,7 @@ def test_standard_errors_match_the_spread_over_seeds():
 def test_a_preconditioner_that_is_too_narrow_keeps_errors_honest_and_is_warned_of(monkeypatch):
     # A funnel gets unit scales, whatever its widths. This is a cheap stand-in for one.
     unit = Preconditioner(np.zeros(1, np.float32), np.ones((1, 1), np.float32))
-    monkeypatch.setattr(scale_kernel, "laplace", lambda _: Geometry(unit, unit, False))
+    monkeypatch.setattr("pdjax.geometry.mode.laplace", lambda *_: Geometry(unit, unit, False))
     with pytest.warns(pdjax.SamplingWarning, match="much wider"):
         early = pdjax.scale(normal(0, 5), 1.0, key=KEY, operator="langevin", particles=256)
     result = early.extend(300)
