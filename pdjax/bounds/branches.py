@@ -53,12 +53,12 @@ def _max_or_min(node: Node, u: Bound, w: Bound) -> Bound:
 def _extreme(node: Node, u: Bound) -> Bound:
     axes = tuple(node.params["axes"])
     u = (u if node.op == "reduce_max" else negate(u)).flat
-    lower = jnp.max(u.lower, axes, keepdims=True)
+    lower = values.largest(u.lower, axes, keepdims=True)
     rival = ~(u.upper < lower)
-    sizes = u.sizes(lambda size: jnp.max(jnp.where(rival, size, 0), axes))
+    sizes = u.sizes(lambda size: values.largest(jnp.where(rival, size, 0), axes))
     swing = where(jnp.sum(rival, axes) > 1, values.times(2, sizes.get("first")), None)
     sizes["kink"] = plus(sizes.get("kink"), swing)
-    result = Bound(lax.squeeze(lower, axes), jnp.max(u.upper, axes), **sizes)
+    result = Bound(lax.squeeze(lower, axes), values.largest(u.upper, axes), **sizes)
     return result if node.op == "reduce_max" else negate(result)
 
 
@@ -68,7 +68,8 @@ def _place_of_extreme(node: Node, u: Bound) -> Bound:
     (axis,) = node.params["axes"]
     u = (u if node.op == "argmax" else negate(u)).flat
     places = lax.broadcasted_iota(jnp.result_type(float), u.lower.shape, axis)
-    floor, leader = jnp.max(u.lower, axis, keepdims=True), jnp.argmax(u.lower, axis, keepdims=True)
+    floor = values.largest(u.lower, axis, keepdims=True)
+    leader = jnp.argmax(u.lower, axis, keepdims=True)
     beaten = jnp.where(places <= leader, u.upper < floor, u.upper <= floor) & _is_number(u)
     return steps(
         jnp.min(jnp.where(beaten, np.inf, places), axis),

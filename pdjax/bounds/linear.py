@@ -45,6 +45,9 @@ def _monotone(node: Node, *operands: Any) -> Any:
     data = [lift(x) for i, x in enumerate(operands) if i not in indices]
 
     def apply(*arrays: Any, **changes: Any) -> Any:
+        if node.op == "reduce_sum" and not data[0].exact:
+            # JAX 0.10 on a CPU loses NaN in a maximum that it fuses into a sum. This parts them.
+            arrays = tuple(jnp.where(jnp.isnan(x), math.nan, x) for x in arrays)
         rest = iter(arrays)
         return node.apply(
             *(x if i in indices else next(rest) for i, x in enumerate(operands)), **changes
@@ -129,7 +132,7 @@ def _bilinear(node: Node, left: Any, right: Any) -> Bound:
     if left.exact and right.exact and 0 < middle.size * len(left.slope) ** 2 <= _HESSIAN_LIMIT:
         # A quadratic form's terms may cancel almost wholly, and its Hessian is at hand.
         half = jax.vmap(lambda a: jax.vmap(partial(apply, a))(right.slope))(left.slope)
-        rows = jnp.max(jnp.sum(abs(half + jnp.swapaxes(half, 0, 1)), 0), 0)
+        rows = values.largest(jnp.sum(abs(half + jnp.swapaxes(half, 0, 1)), 0), 0)
         rounding = 16 * float(jnp.finfo(node.dtype).eps) * result.second
         result = replace(result, second=jnp.minimum(result.second, rows + rounding))
     return result

@@ -12,7 +12,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from pdjax.bounds import tables
+from pdjax.bounds import tables, values
 from pdjax.bounds.values import SIZES, Bound, chain, plus, subtract, times
 
 
@@ -38,7 +38,7 @@ def logsumexp(a: Bound, axes: tuple[int, ...]) -> Bound:
         return jnp.sum(x, axes, keepdims=True)
 
     def largest(x: Any) -> Any:
-        return jnp.max(x, axes, keepdims=True)
+        return values.largest(x, axes, keepdims=True)
 
     def value(x: Any) -> Any:
         top = largest(x)

@@ -134,6 +134,12 @@ def pad(lower: Any, upper: Any, ulps: int = 4) -> tuple[Any, Any]:
     return lower * (1 - slack * lax.sign(lower)), upper * (1 + slack * lax.sign(upper))
 
 
+def largest(x: Any, axes: Any, keepdims: bool = False) -> Any:
+    """`jnp.max` that passes NaN on, which JAX 0.10 on a CPU does not for a large array."""
+    unknown = jnp.isnan(x).any(axes, keepdims=keepdims)
+    return jnp.where(unknown, np.nan, jnp.max(x, axes, keepdims=keepdims))
+
+
 def doubt(u: Bound) -> Any:
     """0 where both ends are finite and NaN elsewhere, for rules that could hide an overflow."""
     return None if u.exact else 0 * (u.upper - u.lower)

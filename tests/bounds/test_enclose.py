@@ -13,6 +13,8 @@ from jax.scipy import special, stats
 
 from benchmarks.soundness.uncompiled import run
 from pdjax.bounds import Uncertifiable, enclose, mend, register_rule, registry
+from pdjax.bounds.interpreter import interpret
+from pdjax.bounds.values import Bound
 
 close = functools.partial(pytest.approx, rel=1e-4)
 
@@ -95,6 +97,21 @@ def test_overflow_and_the_edge_of_a_domain_give_infinite_bounds(
     precision, function, center, radius
 ):
     assert on(function, center, radius)[:7] == (-np.inf, *[np.inf] * 6)
+
+
+@pytest.mark.parametrize("reduce", [jnp.max, lambda x: -jnp.min(-x)])
+def test_one_pole_among_thousands_of_terms_is_not_lost_in_compiling(reduce):
+    shifts = np.where(np.arange(5000) == 3, 1.5, 0.4)
+    found = jax.jit(lambda c: enclose(lambda z: reduce(jnp.tan(z + c)), jnp.zeros(1), 0.1))(shifts)
+    assert found.upper == found.first == np.inf
+
+
+def test_nor_is_an_unknown_end_that_a_rule_took_the_maximum_of():
+    def total(ends):
+        terms = Bound(jnp.minimum(ends, 0), jnp.maximum(ends, 2))
+        return interpret(jax.make_jaxpr(jnp.sum)(ends), [terms])[0].upper
+
+    assert np.isnan(jax.jit(total)(np.where(np.arange(20_000) == 3, np.nan, 1)))
 
 
 def test_extreme_scales_neither_vanish_nor_overflow():
