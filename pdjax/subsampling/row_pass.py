@@ -62,9 +62,13 @@ def _tally(
         heaviest = Heaviest.among(weights * live)
         weights = xp.fmin(weights, np.finfo(live.dtype).max / 2**28)  # so that their sum is finite
         made = block(weights * live)  # A row that is left out has bounds of 0.
-    # A bound that is NaN is as good as none.
-    ratio = [xp.fmin((size / weights).max(axis=1), np.inf) for size in sizes]
-    return _Tally(ratio, [size.sum(axis=1) for size in sizes], switches.any(axis=1), made, heaviest)
+    total = [size.sum(axis=1) for size in sizes]
+    # A compiled maximum may lose a NaN, but a sum keeps it.
+    ratio = [
+        xp.where(xp.isnan(sum_), np.inf, (size / weights).max(axis=1))
+        for size, sum_ in zip(sizes, total, strict=True)
+    ]
+    return _Tally(ratio, total, switches.any(axis=1), made, heaviest)
 
 
 @functools.cache

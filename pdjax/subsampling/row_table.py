@@ -127,6 +127,7 @@ def _copies(weights: Any, size: int) -> tuple[Any, Any]:
         middle = _once(xp.asarray((share + most) / 2))
         fits = rounded(middle).sum() <= size  # whole numbers, which float32 adds exactly
         share, most = xp.where(fits, middle, share), xp.where(fits, most, middle)
+    share = _once(share)
     copies, place = rounded(share).astype(xp.int32), xp.cumsum(live, dtype=xp.int32)
     each, odd = xp.divmod(xp.maximum(size - copies.sum(), 0), place[-1])
     return _once(copies + live * (each + (place <= odd))), drawn * (size / share)

@@ -16,8 +16,9 @@ from pdjax.geometry.preconditioner import Preconditioner
 from pdjax.mcmc import family, group, plan
 from pdjax.qsmc import particles
 from pdjax.runs import driver
-from pdjax.subsampling import row_pass
+from pdjax.subsampling import row_bounds, row_pass, row_table
 from pdjax.subsampling.envelope import ladder
+from pdjax.subsampling.row_weights import Weighting
 from pdjax.targets.model import Described
 from pdjax.targets.posterior import prepare
 from tests.mcmc import test_spikes, test_walls
@@ -112,6 +113,7 @@ def leveraged(count):
     """A pass over Poisson rows, of which ten have great leverage, and their covariate."""
     x = np.random.default_rng(0).uniform(0.1, 1, count).astype(np.float32)
     x[:: count // 10] = 300
+    x[0] = 5000  # whose bounds overflow
     model = pdjax.Model(lambda theta: -(theta**2), lambda theta, x: -jnp.exp(x * theta), x)
     given = prepare(model, 0.0), Preconditioner(np.zeros(1), np.eye(1) / 200), ladder(1), 2
     return x.astype(float), lambda: row_pass.bound_rows(*given, split=True)
@@ -124,7 +126,7 @@ def test_the_device_builds_a_table_that_covers_every_row(count, very_tall, traff
     x, bound = leveraged(count)
     found = bound()
     chance, heavy = found.table.chances(), np.asarray(found.heavy.rows)
-    assert np.sum(heavy == 300) == 10 and np.sum(chance == 0) == len(heavy)
+    assert np.sum(heavy >= 300) == 10 and np.sum(chance == 0) == len(heavy)
     # What a linear expansion misses of each drawn row's gradient, at the edge of each ball.
     step = x[chance > 0, None] / 200 * ladder(1)
     missed = x[chance > 0, None] / 200 * (np.expm1(step) - step) / chance[chance > 0, None]
@@ -137,6 +139,18 @@ def test_the_device_builds_a_table_that_covers_every_row(count, very_tall, traff
     on_host = bound()
     np.testing.assert_allclose(found.total, on_host.total, rtol=1e-5)
     np.testing.assert_allclose(found.ratio, on_host.ratio, rtol=0.01)
+
+
+def test_a_row_with_no_bound_leaves_its_chunk_with_none():
+    bounds = np.ones((3, 2**13), np.float32)
+    bounds[1:, 5] = np.inf, np.nan
+    balls = row_bounds.Balls(bounds, np.zeros_like(bounds), bounds, bounds, bounds < 0)
+    sizing = row_bounds.Sizing(np.float32([1, 2, 3]), np.float32(1e-7), None, 2)
+    block = row_table.Builder(2**13, 2**13).block
+    tally = jax.jit(row_pass._tally)(bounds[0], balls, sizing, Weighting(0.1, 0.02), block)
+    edge = row_bounds.Sizes(*tally.ratio).edge
+    assert np.isfinite(edge[0]) and np.all(edge[1:] == np.inf)
+    assert tally.heaviest.weight.sum() + tally.heaviest.rest == pytest.approx(0.69 * 2**13, 1e-3)
 
 
 QUICK = [("boomerang", "cv2")]
