@@ -7,7 +7,7 @@ import numpy as np
 
 from pdjax.bounds import Uncertifiable
 from pdjax.geometry.mode import DENSE_LIMIT
-from pdjax.geometry.preconditioner import Geometry, Preconditioner
+from pdjax.geometry.preconditioner import Geometry
 from pdjax.mcmc.flows import flow_of
 from pdjax.mcmc.options import Settings
 from pdjax.subsampling import build
@@ -23,10 +23,8 @@ _FEW = 50  # rows, below which it never does
 _PROPOSAL, _SEGMENTS = 20, 12
 
 
-def _own_estimator(
-    posterior: Posterior, preconditioner: Preconditioner, radii: Any, settings: Settings
-) -> Any:
-    chosen = settings.estimator
+def _own_estimator(posterior: Posterior, geometry: Geometry, radii: Any, settings: Settings) -> Any:
+    chosen, preconditioner = settings.estimator, geometry.preconditioner
     assert not isinstance(chosen, str)
     if posterior.rows is None:
         raise ValueError(
@@ -35,7 +33,7 @@ def _own_estimator(
         )
     if isinstance(chosen, Estimator):
         needed = None if settings.has_own_bound else radii
-        return build.from_estimator(posterior, preconditioner, needed, chosen)
+        return build.from_estimator(posterior, geometry, needed, chosen)
     if chosen.order == 2 and posterior.layout.size > DENSE_LIMIT:
         raise ValueError(f"estimator='cv2' is for up to {DENSE_LIMIT} parameters. Use 'cv'.")
     if chosen.constants is None and not settings.has_own_bound:
@@ -57,7 +55,7 @@ def choose_estimator(
     """
     preconditioner, row_count = geometry.preconditioner, posterior.row_count
     if not isinstance(settings.estimator, str):
-        return _own_estimator(posterior, preconditioner, radii, settings), settings.estimator, 0
+        return _own_estimator(posterior, geometry, radii, settings), settings.estimator, 0
     dynamics = settings.dynamics
     may_subsample = (
         settings.estimator == "auto"

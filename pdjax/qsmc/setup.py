@@ -19,6 +19,7 @@ from pdjax.qsmc.options import Options
 from pdjax.qsmc.proof import Proof, prove, rises_enough, search_bulk, smooth_radii, smoothness
 from pdjax.qsmc.smoothness import Roughness
 from pdjax.subsampling import build
+from pdjax.subsampling.estimators import TAYLOR
 from pdjax.subsampling.gradient import Gradient
 from pdjax.subsampling.laplacian import Laplacian, is_centred, killing_rate
 from pdjax.subsampling.laplacian_bounds import RowLimits, noise_limits
@@ -108,6 +109,10 @@ def _certified_noise(order: int, limits: RowLimits, unit: float, radii: Any, siz
         return (shift * (shift + radii / unit) + bend) / 2
 
 
+def _spelt(estimator: str) -> str:
+    return "Your `Estimator`" if estimator == "user" else f"estimator={estimator!r}"
+
+
 def _reach(
     asked: str, radii: np.ndarray, cost: np.ndarray, limit: float, bulk: float, count: int
 ) -> float:
@@ -122,7 +127,7 @@ def _reach(
         return reach if reach >= bulk * (1.4 if count < 1000 else 1) else 0
     if reach < bulk / 2 and asked != "hybrid":
         warn(
-            f"estimator={asked!r} would need over {_MOST_EVENTS:,.0f} events in a unit of time on "
+            f"{_spelt(asked)} would need over {_MOST_EVENTS:,.0f} events in a unit of time on "
             'this model, so every row is read instead. Use estimator="auto".'
         )
     return reach if reach >= bulk / 2 else 0
@@ -148,15 +153,15 @@ def _subsampled(
     """The estimator that draws rows, given the whole potential's gradient and Hessian."""
     rows, preconditioner = posterior.rows, geometry.preconditioner
     assert rows is not None
-    order = _named(options, rows.count)[1].order
     drawn = build.drawn_expansion(posterior, preconditioner, proof.heavy, whole)
-    if order and not all(np.isfinite(part).all() for part in drawn):
+    estimator = options.own or TAYLOR[Subsample(options.estimator).order]
+    if is_centred(estimator) and not all(np.isfinite(part).all() for part in drawn):
         raise ValueError("The likelihood's derivatives are not finite at `centre`. Move it.")
     if options.own is None:
-        gradient = build.taylor(posterior, preconditioner, order, proof.heavy, drawn)
+        gradient = build.taylor(posterior, preconditioner, estimator.order, proof.heavy, drawn)
     else:
-        gradient = build.from_estimator(posterior, preconditioner, None, options.own).gradient
-    trace = posterior.layout.dtype.type(np.trace(drawn[1]) if is_centred(gradient.estimator) else 0)
+        gradient = build.from_estimator(posterior, geometry, None, options.own).gradient
+    trace = posterior.layout.dtype.type(np.trace(drawn[1]) if is_centred(estimator) else 0)
     table = (proof.drawn and proof.drawn.table) or RowTable.uniform(rows.count)
     return jax.device_put(
         Laplacian(gradient, table.count, trace, stack(rows), table, None, options.batch)
@@ -179,7 +184,7 @@ def _named(options: Options, count: int) -> tuple[str, Subsample]:
     asked = options.estimator
     if count == 0 and asked not in ("auto", "full"):
         raise ValueError(
-            f"estimator={asked!r} draws rows, so it needs a pdjax.Model; a plain log-density has "
+            f"{_spelt(asked)} draws rows, so it needs a pdjax.Model; a plain log-density has "
             'only "full".'
         )
     name = asked if asked != "auto" else "cv2" if count > _FEW_ROWS else "full"

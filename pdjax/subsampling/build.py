@@ -10,7 +10,7 @@ import numpy as np
 
 from pdjax.core.errors import SamplingError
 from pdjax.geometry.expansion import Expansion, expansion, part_expansion
-from pdjax.geometry.preconditioner import Preconditioner, product
+from pdjax.geometry.preconditioner import Geometry, Preconditioner, product
 from pdjax.subsampling.envelope import Envelope
 from pdjax.subsampling.estimators import TAYLOR, Estimator
 from pdjax.subsampling.gradient import Gradient
@@ -203,33 +203,44 @@ def _term_sums(chunk: Chunk, gradient: Gradient, free: Any) -> jax.Array:
     return product(chunk.weight, jnp.stack([terms, jnp.abs(terms)]))
 
 
+def _check_unbiased(posterior: Posterior, bulk: Preconditioner, gradient: Gradient) -> None:
+    """Refuse terms that do not add up. Points and errors are in the posterior's own widths."""
+    rows, dtype, matrix = posterior.rows, posterior.layout.dtype, bulk.matrix()
+    assert rows is not None
+    preconditioner = gradient.preconditioner
+    for step in np.random.default_rng(0).standard_normal((2, len(matrix))):
+        for shrink in 4.0 ** np.arange(12):  # An overflow of the model is not the estimator's.
+            position: Any = preconditioner.to_whitened(bulk.to_free(step / shrink)).astype(dtype)
+            free = np.asarray(preconditioner.locate(position))
+            if np.isfinite(truth := posterior.value_and_gradient(free)[1]).all():
+                break
+        total, size = rows.total(_term_sums, gradient, free).reshape(2, -1)
+        exact = np.asarray(jax.grad(gradient.exact_potential)(position)) @ preconditioner.inverse()
+        missed = (truth - total - exact) @ matrix
+        allowed = 1e-3 + 16 * np.finfo(dtype).eps * size @ np.abs(matrix)
+        if not np.all(np.abs(missed) <= allowed + 4 * bulk.resolution(dtype)):
+            fault = "biased" if np.isfinite(missed).all() else "not finite"
+            raise ValueError(
+                f"{type(gradient.estimator).__name__} is {fault} at "
+                f"{posterior.layout.describe(free)}: its terms and its `surrogate` do not add up "
+                "to the gradient of all the rows."
+            )
+
+
 def from_estimator(
-    posterior: Posterior,
-    preconditioner: Preconditioner,
-    radii: np.ndarray | None,
-    estimator: Estimator,
+    posterior: Posterior, geometry: Geometry, radii: np.ndarray | None, estimator: Estimator
 ) -> Built:
     """The user's own estimator, which is refused if its terms do not add up to the gradient.
 
     Without `radii` it gets no envelope, as the rate's bound is the user's too.
     """
-    rows, dtype, centre = posterior.rows, posterior.layout.dtype, preconditioner.centre
+    rows, dtype, preconditioner = posterior.rows, posterior.layout.dtype, geometry.preconditioner
     assert rows is not None
     gradient = taylor(posterior, preconditioner, estimator.order, None).replace(estimator=estimator)
-    for position in np.random.default_rng(0).standard_normal((2, len(centre))).astype(dtype):
-        free = np.asarray(preconditioner.locate(position))
-        total, size = rows.total(_term_sums, gradient, free).reshape(2, -1)
-        missed = (posterior.value_and_gradient(free)[1] - total) @ preconditioner.matrix()
-        missed -= jax.grad(gradient.exact_potential)(position)
-        allowed = 1e-3 + 16 * np.finfo(dtype).eps * size @ np.abs(preconditioner.matrix())
-        if not np.all(np.abs(missed) <= allowed + 4 * preconditioner.resolution(dtype)):
-            raise ValueError(
-                f"{type(estimator).__name__} is biased at {posterior.layout.describe(free)}: its "
-                "terms and its `surrogate` do not add up to the gradient of all the rows."
-            )
+    _check_unbiased(posterior, geometry.bulk, gradient)
     if radii is None:
         return Built(gradient, RowTable.uniform(rows.count))
-    limits = np.asarray(estimator.limits(centre), float)
+    limits = np.asarray(estimator.limits(preconditioner.centre), float)
     if limits.shape != (3,) or not np.all(np.isfinite(limits) & (limits >= 0)):
         raise ValueError(f"`limits` must give three finite numbers, none negative; got {limits}.")
     stretch, radii = np.linalg.norm(preconditioner.matrix(), 2), np.hstack([radii[:-1], EVERYWHERE])

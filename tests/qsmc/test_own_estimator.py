@@ -7,6 +7,7 @@ import pytest
 
 import pdjax
 from pdjax.mcmc import Estimator
+from pdjax.subsampling import build
 
 KEY = jax.random.key(0)
 
@@ -43,6 +44,17 @@ def test_the_killing_rate_is_unbiased(skewed, tangent, plain):
         assert 0 < error < 0.2 and abs(rates.mean() - skewed.killing_rate(point)) < 4 * error
 
 
+def test_the_gradients_are_unbiased_in_whitened_coordinates(skewed, tangent):
+    def gradients(estimator):
+        options = {"centre": skewed.mode, "rate": 10.0, "estimator": estimator}
+        laplacian = pdjax.scale_kernel(skewed.model, jnp.zeros(2), **options).setup.estimator
+        draw = jax.jit(lambda laplacian, z: laplacian.draw(KEY, z).gradients[0])
+        return np.asarray(draw(laplacian, np.tile(np.float32([1, -1]), (20_000, 1))), float)
+
+    found, exact = gradients(tangent), gradients("full")[0]
+    assert np.all(np.abs(found.mean(axis=0) - exact) < 4 * found.std(axis=0) / len(found) ** 0.5)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("operator", ["killed", "langevin"])
 def test_a_run_agrees_with_quadrature_and_resumes(skewed, tangent, operator, tmp_path):
@@ -68,3 +80,29 @@ def test_what_would_be_wrong_is_refused(skewed, tangent):
         run(estimator=tangent, weights="positive")
     with pytest.raises(ValueError, match="needs a pdjax.Model"):
         run(lambda x: -x @ x, estimator=tangent)
+
+
+class Forgetful(Estimator):
+    """A control variate that is never added back."""
+
+    def term(self, gradient, x, centre, row):
+        return gradient(x, row) - gradient(centre, row)
+
+
+@pytest.mark.parametrize("unit", [1e-5, 1e5])
+def test_a_bias_is_seen_in_any_units(unit):
+    y = unit * np.random.default_rng(0).normal(6, 1, 50)
+    model = pdjax.Model(lambda t: 0 * t, lambda t, y: -(((y - t) / unit) ** 2) / 2, y)
+    options = {"whiten": False, "centre": y.mean() + unit / 7}
+    with pytest.raises(ValueError, match="Forgetful is biased"):
+        pdjax.scale_kernel(model, 6 * unit, estimator=Forgetful(), **options)
+
+
+def test_a_model_that_overflows_a_unit_away_is_no_sign_of_bias():
+    x, y = np.linspace(-900, 900, 60), np.arange(60) // 15
+    model = pdjax.Model(lambda t: -(t**2), lambda t, r: r[1] * r[0] * t - jnp.exp(r[0] * t), (x, y))
+    kernel = pdjax.scale_kernel(model, 0.0, estimator=Estimator(), whiten=False, rate=1.0)
+    assert kernel.setup.options.estimator == "user"
+    # A loaded run of `sample` knows only its own coordinates.
+    wide = kernel.geometry._replace(bulk=kernel.geometry.preconditioner)
+    assert build.from_estimator(kernel.posterior, wide, None, Estimator()).table.count == 60
