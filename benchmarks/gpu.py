@@ -49,7 +49,8 @@ def _warm(model: str, count: int, **options: Any) -> Found:
     target = datasets.flights(model).target
     start = np.zeros(len(_reference(model)[0]))
     result = pdjax.sample(target, start, key=jax.random.key(0), draws=20, **options)
-    seconds = min(_timed(lambda: result.extend(count).draws)[1] for _ in range(3))
+    # A progress bar would cut the run by the clock, and an accelerator compiles for each cut.
+    seconds = min(_timed(lambda: result.extend(count, progress=False).draws)[1] for _ in range(3))
     found = _speed(model, result.extend(count).draws[:, -count:], seconds)
     return found | {"where": result.diagnostics.loop_device}
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from pdjax.core import checks, pulse
+from pdjax.core import checks, devices, pulse
 from pdjax.targets.model import Forecast
 from pdjax.targets.posterior import Posterior
 from pdjax.tracing.hoist import widest
@@ -35,6 +35,7 @@ class Predictor:
         self.leading = jax.tree.leaves(draws)[0].shape[:2]
         self._count = math.prod(self.leading)
         self._draws = jax.tree.map(lambda x: np.reshape(x, (self._count, *x.shape[2:])), draws)
+        key = devices.unbound(key)  # the forecast's own arrays may be committed elsewhere
         self._rows, self._key = jax.tree.map(np.asarray, forecast.rows), key
         columns = jax.tree.leaves(self._rows)
         self._row_count = len(columns[0]) if columns else None

@@ -25,6 +25,10 @@ def _default() -> Any:
     return jax.config.jax_default_device  # type: ignore[attr-defined]
 
 
+def _precision() -> Any:
+    return jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+
+
 def in_use() -> Devices:
     """The devices that share the work: those of `using`, or of `jax.default_device`, or all."""
     if (listed := _in_use.get()) is not None:
@@ -46,12 +50,19 @@ def local() -> Devices:
 
 @contextlib.contextmanager
 def using(listed: Sequence[Any]) -> Iterator[None]:
-    """Send this thread's work to `listed`."""
+    """Send this thread's work to `listed`.
+
+    An accelerator rounds matrix products unless it is asked not to, and that goes for those in a
+    user's own bound, dynamics or rule for a derivative too.
+    """
     token = _in_use.set(tuple(listed))
     try:
         # Setting the default needlessly would compile everything a second time.
         unchanged = _default() is None and local()[0] == jax.local_devices()[0]
-        with contextlib.nullcontext() if unchanged else jax.default_device(local()[0]):
+        with (
+            contextlib.nullcontext() if unchanged else jax.default_device(local()[0]),
+            jax.default_matmul_precision("highest" if on_accelerator() else _precision()),
+        ):
             yield
     finally:
         _in_use.reset(token)
@@ -64,9 +75,10 @@ def for_a_thread(work: Callable[..., Any], listed: Sequence[Any] = ()) -> Callab
     """
     wide, listed = jax.dtypes.canonicalize_dtype(float) == np.float64, listed or in_use()
     errors: Any = np.geterr()
+    precision = functools.partial(jax.default_matmul_precision, _precision())
 
     def run(*args: Any) -> Any:
-        with jax.enable_x64(wide), using(listed), np.errstate(**errors):
+        with jax.enable_x64(wide), precision(), using(listed), np.errstate(**errors):
             return work(*args)
 
     return run
@@ -203,6 +215,12 @@ def spread(over: Mesh, tree: Any, *, split: bool = False) -> Any:
 def unbound(tree: Any) -> Any:
     """Arrays that this host can read, as its own, and free to go to any device."""
     return _through_data(lambda leaf: jax.device_put(np.asarray(leaf)), tree)
+
+
+def bound_elsewhere(tree: Any) -> bool:
+    """Whether any array is committed to other devices than this host's in use."""
+    bound = (leaf for leaf in jax.tree.leaves(tree) if getattr(leaf, "committed", False))
+    return any(leaf.devices() != set(local()) for leaf in bound)
 
 
 def end_to_end(parts: Sequence[np.ndarray]) -> np.ndarray:

@@ -2,18 +2,21 @@
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+
+AXIS = "pdjax_lanes"
+"""The name to give `vmap`, by which `switch`, `cond` and `rarely` know that lanes step together."""
 
 
 def select(mask: jax.Array, new: Any, old: Any) -> Any:
     """`new` in the lanes where `mask` holds, else `old`, for pytrees."""
 
     def pick(new: jax.Array, old: jax.Array) -> jax.Array:
-        return jnp.where(mask.reshape(mask.shape + (1,) * (old.ndim - mask.ndim)), new, old)
+        return jnp.where(mask.reshape(mask.shape + (1,) * (jnp.ndim(old) - mask.ndim)), new, old)
 
     return jax.tree.map(pick, new, old)
 
@@ -71,3 +74,41 @@ def where_needed(
         return done + width, filled
 
     return jax.lax.while_loop(lambda carry: carry[0] < rank[-1], fill, (jnp.int32(0), otherwise))[1]
+
+
+def _together() -> bool:
+    try:
+        return jax.lax.axis_size(AXIS) > 0
+    except NameError:
+        return False
+
+
+def switch(index: jax.Array, branches: Sequence[Callable[..., Any]], *operands: Any) -> Any:
+    """`lax.switch`, which under `vmap` would copy for each lane every array that a branch reads."""
+    if not _together():
+        return jax.lax.switch(index, branches, *operands)
+    found = branches[0](*operands)
+    for number, branch in enumerate(branches[1:], 1):
+        found = select(jnp.asarray(index >= number), branch(*operands), found)
+    return found
+
+
+def cond(holds: jax.Array, then: Callable[..., Any], otherwise: Any, *operands: Any) -> Any:
+    """`lax.cond`, as `switch` has it."""
+    return switch(jnp.asarray(holds, jnp.int32), [otherwise, then], *operands)
+
+
+def rarely(
+    needed: jax.Array, width: int, function: Callable[[Any], Any], given: jax.Array, otherwise: Any
+) -> Any:
+    """`where_needed` as one lane sees it: `function(given)` if it is `needed`."""
+    if not _together():
+        # Unlike a `cond`, a loop that runs once or never is free under a user's `vmap` while no
+        # lane needs it. Its body must read the carry, or XLA lifts it out and always runs it.
+        def once(carry: Any) -> Any:
+            return False, function(jnp.where(carry[0], given, 0))
+
+        return jax.lax.while_loop(lambda carry: carry[0], once, (needed, otherwise))[1]
+    needed, given, otherwise = jax.lax.all_gather((needed, given, otherwise), AXIS)
+    found = where_needed(needed, width, lambda at: jax.vmap(function)(given[at]), otherwise)
+    return take(found, jax.lax.axis_index(AXIS))

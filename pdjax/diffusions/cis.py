@@ -350,19 +350,21 @@ def cis(
     key, shape = checks.as_key(key), Shape(start)
     particles = checks.count("particles", particles, minimum=2)
     budget = checks.count("max_events", max_events)
-    model = read_diffusion(drift, diffusion, time, shape)
-    events = None if events is None else scalar("events", events, shape)
-    problem = _Problem(model, shape.flatten("start", start), events)
-    if not is_traced(problem):
-        check_indices(model, problem.start)
+    placement = devices.place(device).for_loop(small=particles * shape.size < _FEW)
+    with devices.using(placement.setup):
+        model = read_diffusion(drift, diffusion, time, shape)
+        events = None if events is None else scalar("events", events, shape)
+        problem = _Problem(model, shape.flatten("start", start), events)
+        if not is_traced(problem):
+            check_indices(model, problem.start)
 
     entries = math.prod(jax.eval_shape(model.noise, problem.start).shape)
     words = 32 + 16 * shape.size + 8 * entries
     if is_traced(problem):
         words += 2 * math.isqrt(budget) * (5 + 4 * shape.size)
     size = particles * words * shape.dtype.itemsize
-    placement = devices.place(device).for_loop(small=particles * shape.size < _FEW)
     with devices.using(placement.loop):
         remedy = "Use fewer `particles`, and average several runs."
         devices.fits_in_memory("The particles", size, remedy)
-    return CisResult(key, problem, shape, placement, particles=particles, budget=budget)
+    with devices.using(placement.setup):
+        return CisResult(key, problem, shape, placement, particles=particles, budget=budget)

@@ -136,7 +136,7 @@ class Group:
         if sampler.bound.reads_rows and not flow_of(sampler.motion).is_narrow(sampler.motion):
             cells *= self.plan.posterior.layout.size
         if isinstance(sampler, Corrected):
-            cells = work(self.plan, 0) + sampler.gradient.rows.predictors.size // 8
+            cells = work(self.plan, 0) + sampler.lane_cells
         most = min(self.size, lanes.few(read)) if outer else self.size
         return int(np.clip(self.memory // (128 * cells), 1, most))
 

@@ -152,7 +152,8 @@ def step_once(
     loop = loop._replace(until_refresh=until_refresh, status=state.status)
 
     def phase(ran: thinning.Ran, outer: bool) -> thinning.Ran:
-        after = sampler.advance(ran, 1, 2**31 - 1, outer)
+        with jax.default_matmul_precision("highest"):  # for a user's own bound or dynamics too
+            after = sampler.advance(ran, 1, 2**31 - 1, outer)
         return after._replace(counts=jax.tree.map(jnp.add, ran.counts, after.counts))
 
     ran = thinning.Ran(loop, thinning.empty(sampler.kept(loop), 1), None, thinning.no_counts(loop))
@@ -171,7 +172,7 @@ def step_once(
     if isinstance(sampler, Adjusted):
         # There is no host to ask whether the density has mass beside a NaN, so any is a fault.
         status = flag(status, jnp.isfinite(loop.memory.undefined).all(), Status.UNDEFINED)
-        blur = jnp.finfo(whitened.dtype).eps * jnp.abs(loop.memory.height).max()
+        blur = jnp.finfo(whitened.dtype).eps * jnp.abs(sampler._terms(loop.memory.height)).max()
         certified = (status == 0) & ~loop.memory.diverged & (blur < NOTICED)
     else:
         certified = (sampler.bound.name == "certified") & ~loop.memory.unproved & (status == 0)

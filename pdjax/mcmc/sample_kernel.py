@@ -30,7 +30,7 @@ class SampleKernel(Part):
 
     warm: Any
     _sampler: Sampler
-    _inverse: Any  # of the preconditioner's scale
+    _inverse: Any  # of the preconditioner's scale, or None for a chart
     _layout: Layout = static()
     _proved: bool = static()
 
@@ -47,6 +47,15 @@ class SampleKernel(Part):
         """A chain at `position`, in constrained values. It can be traced if unconstrained."""
         layout = self._layout
         limited = layout.walls is not None or any(one is not real for one in layout.constraints)
+        if self._inverse is None:
+            if is_traced((position, self)):
+                raise TypeError(
+                    "This kernel moves on a surrogate, so `init` cannot be traced. Call it outside "
+                    "`jit` and `vmap` and stack the states, or start from `kernel.warm`."
+                )
+            chart = jax.device_get(self._sampler.preconditioner)
+            whitened = chart.to_whitened(layout.flatten(position, "position"))
+            return self._start(jnp.asarray(whitened, layout.dtype))
         if not is_traced(position):
             free = jnp.asarray(layout.flatten(position, "position"), layout.dtype)
             layout.check_inside(layout.flatten(position), "position")
@@ -104,11 +113,13 @@ def sample_kernel(target: Any, init: Any = None, *, key: Any, **options: Any) ->
         raise KeyboardInterrupt  # nothing else stops its warm-up
     plan, chains, proved = result._run.plan, result._run.chains, result.diagnostics.certified
     sampler, layout, rows = plan.sampler, plan.posterior.layout, plan.posterior.rows
-    scale = sampler.preconditioner.scale
-    inverse = 1 / scale if scale.ndim == 1 else sampler.preconditioner.inverse()
+    scale, inverse = sampler.preconditioner.scale, None
+    if plan.fit is None:
+        inverse = 1 / scale if scale.ndim == 1 else sampler.preconditioner.inverse()
+        inverse = inverse.astype(layout.dtype)
     with devices.using(chains.placement.setup):
         if plan.table is not None and rows is not None:
             sampler = sampler.replace(rows=rows.stacked, table=plan.table)
-        sampler, inverse = jax.device_put((sampler, inverse.astype(layout.dtype)))
+        sampler, inverse = jax.device_put((sampler, inverse))
         built = SampleKernel(None, sampler, inverse, layout, bool(proved))
         return built.replace(warm=jax.vmap(built._start)(jnp.asarray(chains.fetched().state[0])))

@@ -105,7 +105,7 @@ class Sampler(Part):
         if self.spikes is None:
             return reflect()
         stick = functools.partial(self.spikes.hit, self.dynamics, key, state, given[2])
-        return stick() if self.walls is None else jax.lax.cond(given[0], reflect, stick)
+        return stick() if self.walls is None else lanes.cond(given[0], reflect, stick)
 
     def _rules(self, estimate: Callable, bound: Callable, **options: Any) -> Rules:
         dynamics = self.motion
@@ -164,7 +164,7 @@ class Sampler(Part):
             if noise is None:
                 return self.gradient.estimate(position, None)
             branches = self.gradient.estimate, full.gradient.estimate
-            return jax.lax.cond(jnp.linalg.norm(position) <= radius, *branches, position, drawn)
+            return lanes.cond(jnp.linalg.norm(position) <= radius, *branches, position, drawn)
 
         def bound(state: Any, memory: Memory) -> tuple[Bound, Memory, Any]:
             if noise is None:

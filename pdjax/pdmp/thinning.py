@@ -180,7 +180,7 @@ def _renew(rules: Rules, loop: Loop) -> tuple[Loop, jax.Array]:
 
     spent = loop.pieces[2, 0] <= 0
     kept = loop.pieces, loop.memory, loop.status
-    pieces, memory, status = jax.lax.cond(spent, remake, lambda: kept)
+    pieces, memory, status = lanes.cond(spent, remake, lambda: kept)
     return loop._replace(pieces=pieces, memory=memory, status=status), spent
 
 
@@ -237,7 +237,7 @@ def _step(
         rate, given = rules.rate(state, noise.data)
         rate = jnp.asarray(rate, dtype)
         fires = (level < rate) & (rate < jnp.inf)
-        return jax.lax.cond(fires, lambda: rules.jump(key, state, given), lambda: state), rate
+        return lanes.cond(fires, lambda: rules.jump(key, state, given), lambda: state), rate
 
     def refresh() -> tuple[Any, jax.Array]:
         return state if rules.refresh is None else rules.refresh(key, state), zero
@@ -246,7 +246,7 @@ def _step(
     branches = [lambda: (state, zero), propose, refresh]
     if (hit := rules.hit) is not None:
         branches.append(lambda: (hit(key, state, ahead), zero))
-    state, rate = jax.lax.switch(proposed + 2 * refreshed.astype(jnp.int32) + 3 * met, branches)
+    state, rate = lanes.switch(proposed + 2 * refreshed.astype(jnp.int32) + 3 * met, branches)
     jumped, violated = (proposed & (level < rate)) | met, proposed & (rate > ceiling)
     due = running & ~rang & (elapsed >= loop.until_draw)
     # The clock did not ring, so its coin is unspent.
@@ -346,5 +346,5 @@ def repeat(
         return active(ran).any() & ~overdue
 
     ran = ran._replace(counts=no_counts(ran.loop))
-    each = jax.vmap(advance) if together else advance
+    each = jax.vmap(advance, axis_name=lanes.AXIS) if together else advance
     return jax.lax.while_loop(unfinished, lambda ran: each(ran, own), ran)

@@ -177,9 +177,12 @@ class ScaleResult(Result):
                 raise TypeError("`f` must return real numbers.")
             size = 32 * sum(leaf.size for leaf in leaves) * self.record.particles
             devices.fits_in_memory("The values of `f`", size, "Ask for fewer values at a time.")
+            # `f` runs where the arrays that it closes over are committed.
+            free = devices.unbound if devices.bound_elsewhere(one) else _same
 
             def values(kept: Any) -> jax.Array:
-                return _columns(self._show(kept) if f is _same else jax.vmap(f)(self._show(kept)))
+                shown = self._show(kept)
+                return _columns(shown if f is _same else free(jax.vmap(f)(free(shown))))
 
             found = estimates.estimate(self.record, self._first, self._span, values)
         return jax.tree.map(lambda leaf: np.empty(leaf.shape[1:], bool), one), found

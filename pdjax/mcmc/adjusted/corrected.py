@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from pdjax.core import lanes
 from pdjax.mcmc.adjusted.kernel import Adjusted, Verdict
 from pdjax.pdmp.thinning import Counts
 from pdjax.surrogate.expansion import Expansion
@@ -36,6 +37,15 @@ class Corrected(Adjusted):
         """Roughly the nanoseconds of a step on one core, with its share of a correction."""
         return np.asarray(self.gradient.costs) @ [1, 1 / 4]
 
+    @property
+    def lane_cells(self) -> int:
+        """Roughly the numbers that a step holds for its rows. A rare pass is shared by lanes."""
+        few, guiding = self.gradient.thinned, self.gradient.guiding
+        if few is None:
+            return self.gradient.rows.predictors.size // 8
+        parts = [part.predictors.size for part in (few.heavy, guiding) if part is not None]
+        return sum(parts) // 4 + few.cells.root.size + few.batch * few.table[0].size
+
     def rows_read(self, counts: Counts) -> int:
         """The rows that some moves have read."""
         few, guiding = self.gradient.thinned, self.gradient.guiding
@@ -64,12 +74,10 @@ class Corrected(Adjusted):
         moves, norms = jnp.stack([old.move, new.move]), jnp.stack([old.norms, new.norms])
         found = few.judge(self.gradient.rows, moves, norms, key, judged)
 
-        def whole(carry: Any) -> Any:
+        def whole(moves: jax.Array) -> jax.Array:
             before, after = jax.lax.map(self._pass, moves)
-            return False, jnp.sum(after - before)
+            return jnp.sum(after - before)
 
-        # Unlike a `cond`, a loop that runs once or never costs nothing while no lane needs it.
-        needed = judged & ~found.applied
-        start = needed, rows - found.log_ratio
-        _, rows = jax.lax.while_loop(lambda carry: carry[0], whole, start)
+        needed, width = judged & ~found.applied, lanes.few(self.gradient.exact_count)
+        rows = lanes.rarely(needed, width, whole, moves, rows - found.log_ratio)
         return Verdict(prior + rows, 2 * needed, found.batches, found.violated)

@@ -204,7 +204,7 @@ class Adjusted(Sampler):
         words = jax.lax.optimization_barrier(loop.stream.words(5))
         dtype, no = loop.state[0].dtype, jnp.asarray(False)
         begin = loop.memory.path.left == 0
-        loop, refreshed = jax.lax.cond(begin, lambda: self._begin(loop, words), lambda: (loop, no))
+        loop, refreshed = lanes.cond(begin, lambda: self._begin(loop, words), lambda: (loop, no))
         move, (position, velocity) = loop.memory, loop.state
         path, taken, events = self._stride(move, words[2])
 
@@ -212,7 +212,7 @@ class Adjusted(Sampler):
         strayed = path.strayed & ~first
         arrived = (path.left == 0) & ~strayed
         judged = arrived & (move.passed < 0)
-        proposed = jax.lax.cond(judged, lambda: self._height(end.position), lambda: move.proposed)
+        proposed = lanes.cond(judged, lambda: self._height(end.position), lambda: move.proposed)
         finite = jnp.isfinite(self._terms(proposed)).all() & jnp.isfinite(end.position).all()
         verdict = self._verdict(move.height, proposed, judged & finite & ~first, words[4])
         rise = verdict.rise - path.credit

@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from pdjax.core import lanes
 from pdjax.core.parts import Part
 from pdjax.geometry.preconditioner import Preconditioner, Umbrella
 from pdjax.mcmc.dynamics import Dynamics, along, heading
@@ -166,7 +167,7 @@ class Spikes(Part):
         ends = jnp.cumsum(thaws)
         thawed = (reached < 0) & (index == jnp.sum(ends <= level)) & (thaws > 0)
         bounced = (reached < 0) & (level >= ends[-1]) & (level < ends[-1] + bounce)
-        velocity = jax.lax.cond(
+        velocity = lanes.cond(
             bounced,
             lambda: base.jump(key, state[0], motion.velocity, slope).astype(slope.dtype),
             lambda: motion.velocity,

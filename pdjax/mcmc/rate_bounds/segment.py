@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from pdjax.core import lanes
 from pdjax.core.status import Status, flag
 from pdjax.mcmc.dynamics import Dynamics, gain, join, move, pace, signed_rates
 from pdjax.mcmc.flows import flow_of
@@ -79,7 +80,7 @@ class SegmentBound(AdaptiveBound):
         needed = jnp.maximum(totals[0], 0) * horizon
         waste = (margin + jnp.mean(chord - totals)) * horizon / (1 + needed)
         unproved = slopes.switches > 0
-        fault = jax.lax.cond(
+        fault = lanes.cond(
             unproved,
             lambda: _continuity(dynamics, gradient, state, horizon, slopes),
             lambda: jnp.int32(0),
