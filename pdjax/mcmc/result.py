@@ -22,6 +22,7 @@ from pdjax.runs.limits import Limits
 from pdjax.runs.result import Result, check_reach
 from pdjax.runs.storage.trees import on_device, pack_tree, unpack_tree
 from pdjax.runs.summary import Summary
+from pdjax.tracing.values import eagerly
 
 _UNSHOWN = "steps", "bounds", "moves", "accepted"  # counts that a file keeps too
 _FEW = 20  # draws, too few for any check of mixing
@@ -122,16 +123,23 @@ class Samples(Result):
     @functools.cached_property
     def _pooled(self) -> Draws:
         chains, count, _ = self._shape
+        # An accelerator hands over only the draws that are asked for.
+        xp: Any = np if isinstance(self._parts[-1], np.ndarray) else jnp
 
         def at(leaf: Any, index: np.ndarray) -> np.ndarray:
-            return np.asarray(leaf)[np.divmod(index, count)]
+            with eagerly():
+                return np.asarray(xp.asarray(leaf)[np.divmod(index, count)])
+
+        def free(index: np.ndarray) -> np.ndarray:
+            with eagerly():
+                return at(self._free if xp is np else jnp.concatenate(self._parts, 1), index)
 
         return Draws(
             (chains, count, 1),
             np.arange(chains * count),
             np.broadcast_to(1 / (chains * count), chains * count),
             lambda index: jax.tree.map(lambda leaf: at(leaf, index), self.draws),
-            lambda index: at(self._free, index),
+            free,
         )
 
     @property

@@ -94,6 +94,19 @@ def test_traffic_does_not_grow_with_the_chains(traffic):
     assert few == many and 0 < many["dispatches"] < 5 and many["uploads"] > 0
 
 
+def test_an_expectation_downloads_only_the_draws_that_it_uses(traffic, monkeypatch):
+    monkeypatch.setattr("pdjax.runs.answers._MOST_REWEIGHTED", 2048)
+    result = cases.sample(chains=1024, draws=20, warmup=20, device=jax.devices()[0]).extend(40)
+    draws = result._reweighted
+    assert traffic(lambda: result.expectation(lambda p: p["rate"]))["numbers"] <= 3 * 2048
+    assert traffic(lambda: draws.free(draws.index))["numbers"] == 2048
+    np.testing.assert_allclose(
+        np.exp(draws.free(draws.index)[:, 0]), draws.shown(draws.index)["rate"], rtol=1e-6
+    )
+    value, error = result.expectation(lambda p: p["rate"])
+    assert abs(value - cases.RATE.mean()) < 4 * error
+
+
 @pytest.mark.slow
 def test_traffic_does_not_grow_with_the_particles(traffic):
     def measured(size):
