@@ -70,7 +70,9 @@ class AdaptiveBound(RateBound):
         valid = (piece.fault == 0) & jnp.isfinite(first) & jnp.isfinite(slope)
         shortest = tried < 4 * jnp.finfo(position.dtype).eps * crossing
         usable = valid & ((piece.waste < 4) | (shortest & (piece.waste < 1e3)))
-        change = jnp.where(valid, jnp.clip(jnp.cbrt(0.7 / piece.waste), 0.25, 1.6), 0.25)
+        # Where the rate is constant, rounding can leave the waste below zero.
+        change = jnp.clip(jnp.cbrt(0.7 / jnp.maximum(piece.waste, 1e-6)), 0.25, 1.6)
+        change = jnp.where(valid, change, 0.25)
         following = jnp.where(usable & (change > 1), horizon, tried) * change
         cause = jnp.where(piece.fault == 0, Status.STALLED, piece.fault)
         # Still shorter segments would slip between two floats, and so over what is unresolved.
