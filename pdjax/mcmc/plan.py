@@ -316,7 +316,8 @@ def make_plan(
             built, bound = _certified_bound(posterior, geometry, built, dynamics, estimator)
             if estimator is None and isinstance(bound, SegmentBound):
                 # A segment costs four gradients and a proof, and a Hamiltonian step one gradient.
-                adjust_if(True)
+                # But a step that suits the bulk is slow to cross a long shoulder.
+                adjust_if(not geometry.slow_decay)
                 _check_recursion(built)
         except Uncertifiable as error:
             if settings.bound == "certified":
