@@ -15,7 +15,7 @@ from pdjax.qsmc.kernel import ScaleKernel, State
 from pdjax.qsmc.move import MOST_BOOST
 from pdjax.qsmc.record import Entry, Health, Record, Room, whole_times
 from pdjax.qsmc.result import MEMORY, ScaleResult
-from pdjax.qsmc.smoothness import narrow_feature
+from pdjax.qsmc.smoothness import Roughness, narrow_feature
 from pdjax.runs import limits
 from pdjax.runs.driver import Run
 from pdjax.runs.limits import Limits
@@ -63,25 +63,27 @@ def _failure(kernel: ScaleKernel, health: Health) -> str | None:
     return f"`scale` failed{where}: {cause}."
 
 
-def _refuse_a_feature(kernel: ScaleKernel, state: State, rate: float, costly: bool) -> None:
-    """Refuse a sharp feature that makes the pilot `costly`, or that would spoil layers' weights.
+def _feature(kernel: ScaleKernel, state: State, rate: float, costly: bool) -> Roughness | None:
+    """A sharp feature that makes the pilot `costly`, or that would spoil layers' weights.
 
-    Many dimensions or noisy rows are costly too, but they leave the result right.
+    Many dimensions or noisy rows are costly too, but they leave the result right. With signed
+    weights it is `mild` if there are no rows to pay for, or if heavy tails may be its cause.
     """
     setup, geometry, unit = kernel.setup, kernel.geometry, kernel.geometry.variances()[0]
     if costly and setup.narrow:
-        raise setup.narrow.refusal()
+        return setup.narrow._replace(mild=False)
     if not costly and not setup.scheme.positive:
-        return
+        return None
     now = state.population
     killing, log_weight = jax.device_get((now.state.anchor, now.log_weight))
     killing = np.where(log_weight > -np.inf, killing, np.inf)
     # Curvature lowers the killing rate by half its size, so a Gaussian's stays above -d/2.
     curvature = -2 * killing.min() * unit - kernel.posterior.layout.size
-    if curvature > (_SHARP if costly else _TOO_SHARP):
-        free = geometry.preconditioner.to_free(np.asarray(now.state.position)[killing.argmin()])
-        needed = max(rate, curvature / unit)
-        raise narrow_feature(kernel.posterior, geometry, free, needed).refusal()
+    if not curvature > (_SHARP if costly else _TOO_SHARP):
+        return None
+    free = geometry.preconditioner.to_free(np.asarray(now.state.position)[killing.argmin()])
+    mild = not setup.scheme.positive and (geometry.slow_decay or kernel.posterior.rows is None)
+    return narrow_feature(kernel.posterior, geometry, free, max(rate, curvature / unit), mild)
 
 
 def tune(
@@ -94,6 +96,7 @@ def tune(
     whether the signs held. A feature that they cannot cope with is refused.
     """
     size, shortest, unit = len(state.population.sign), spacing / 16, kernel.geometry.variances()[0]
+    feature = None
     for attempt in range(_PILOT_TRIES):
         sizes, ratio, moves, own_key = [], 1.0, 0.0, randomness.folded(key, attempt)
         steps = particles.steps(kernel, own_key, state, size, spacing, _PILOT_STEPS)
@@ -104,7 +107,9 @@ def tune(
             ratio = min(ratio, float(health.sign_ratio))
             # The mean over all the steps can pass its limit before they have been taken.
             moves += (rate := loop.total(health.counts[0]) / (size * spacing)) / _PILOT_STEPS
-            _refuse_a_feature(kernel, after, rate, moves * unit > _MOST_MOVES)
+            feature = _feature(kernel, after, rate, moves * unit > _MOST_MOVES) or feature
+            if feature and not feature.mild:
+                raise feature.refusal()
         boost, state = float(state.boost), state._replace(boost=np.asarray(after.boost))
         steady = ratio > 1 - 0.002 * _PILOT_STEPS * spacing / unit - 2 / size
         threshold = kernel.setup.options.threshold
@@ -113,6 +118,8 @@ def tune(
             spacing /= 2
         elif steady or boost in (MOST_BOOST, float(after.boost)):
             break
+    if feature:
+        feature.warn()
     return state.boost, spacing, steady and float(state.boost) < MOST_BOOST / 2
 
 

@@ -244,7 +244,8 @@ def test_a_narrow_mode_is_found_or_the_run_is_refused():
         return lambda x: jnp.logaddexp(np.log(9) + norm.logpdf(x), norm.logpdf(x, 1, narrow))
 
     truth = 0.1 * special.erf(1 / np.sqrt(2)) + 0.9 * (stats.norm.cdf(1.1) - stats.norm.cdf(0.9))
-    result = pdjax.scale(mixture(0.1), 0.0, key=KEY, time=40)
+    with pytest.warns(pdjax.SamplingWarning, match="may be wrong near.*narrow"):
+        result = pdjax.scale(mixture(0.1), 0.0, key=KEY, time=40)
     assert errors(result, lambda x: (x > 0.9) & (x < 1.1), truth) < 4
     with pytest.raises(pdjax.SamplingError, match="a feature there so narrow.*the usual cost"):
         pdjax.scale(mixture(0.003), 0.0, key=KEY, time=20)
