@@ -83,3 +83,12 @@ def _errors(draws, log_density, *axes):
 def agrees():
     """Whether draws match a NumPy log-density. A right sampler fails about 1 time in 2,000."""
     return lambda *args: bool(_errors(*args).max() < 4)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def room_for_programs():
+    """Linux allows a process 65,530 mappings, and XLA crashes when its programs have taken them."""
+    yield
+    maps = pathlib.Path("/proc/self/maps")
+    if maps.exists() and maps.read_text().count("\n") > 30_000:
+        jax.clear_caches()

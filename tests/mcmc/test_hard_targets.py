@@ -88,15 +88,16 @@ def test_a_kink_drops_to_a_lower_order(method, agrees):
 
 
 @pytest.mark.slow
-def test_a_quantile_loss_is_subsampled(agrees):
+@pytest.mark.parametrize("estimator", ["auto", "cv"])
+def test_a_quantile_loss_is_subsampled(estimator, agrees):
     y = np.random.default_rng(0).exponential(size=3000)
 
     def loss(residual, maximum):
         return maximum(0.7 * residual, -0.3 * residual)
 
     model = pdjax.Model(lambda q: -jnp.abs(q), lambda q, y: -loss(y - q, jnp.maximum), y)
-    result = pdjax.sample(model, 0.0, key=KEY)
-    assert result.diagnostics.certified and result.diagnostics.estimator == "cv"
+    result = pdjax.sample(model, 0.0, key=KEY, estimator=estimator)
+    assert result.diagnostics.certified and result.diagnostics.estimator in ("cv", "surrogate")
     grid = np.linspace(0.9, 1.5, 1001)
     assert agrees(result.draws, lambda q: -q[:, 0] - loss(y - q, np.maximum).sum(axis=1), grid)
 

@@ -80,10 +80,11 @@ def test_a_falling_sign_ratio_is_warned_of_and_then_refused():
 
 @slow
 def test_an_overflow_of_the_second_derivative_points_to_float64():
-    # Gamma(0.3, 1) has mass where 1/x² overflows. Starting near there saves a long wait.
+    # It has mass where 1/x² overflows, and the tanh keeps log x from being respelt. Starting near
+    # there saves a long wait.
     options = {"constraints": pdjax.positive, "initial_particles": np.full(64, 2e-19)}
     with pytest.raises(SamplingError, match="e-20.*use float64"):
-        pdjax.scale(lambda x: -0.7 * jnp.log(x) - x, 1.0, key=KEY, **options)
+        pdjax.scale(lambda x: -0.3 * jnp.log(jnp.tanh(x)) - x, 1.0, key=KEY, **options)
 
 
 @slow
@@ -126,8 +127,9 @@ def test_a_power_tail_that_spoils_the_variance_is_warned_of():
 
 @slow
 def test_cauchy_tails_are_warned_of():
-    with pytest.warns(SamplingWarning, match="very heavy"):
+    with pytest.warns(SamplingWarning) as caught:
         pdjax.scale(lambda x: -jnp.log1p(x**2), 0.0, key=KEY, time=30)
+    assert any("very heavy" in str(warning.message) for warning in caught)
 
 
 @pytest.mark.parametrize(
