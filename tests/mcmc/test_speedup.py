@@ -18,7 +18,8 @@ def test_the_tails_of_students_t_have_their_chances(degrees, size):
     def log_density(x):
         return -(degrees + size) / 2 * jnp.log1p(x @ x / degrees)
 
-    result = pdjax.sample(log_density, np.ones(size), key=KEY, method="speedup", draws=10_000)
+    draws = 10_000 if size == 1 else 40_000  # a far tail is left more slowly in more dimensions
+    result = pdjax.sample(log_density, np.ones(size), key=KEY, method="speedup", draws=draws)
     assert result.diagnostics.certified and result.diagnostics.bound == "certified"
     shares = np.array([0.5, 0.1, 0.01, 0.001])
     beyond = np.abs(result.draws[..., 0]) > stats.t.isf(shares / 2, degrees)[:, None, None]
