@@ -23,7 +23,7 @@ from pdjax.mcmc.options import Settings
 from pdjax.mcmc.plan import Plan, adjusted_plan, make_plan
 from pdjax.pdmp.clock import Bound, checked_bound
 from pdjax.pdmp.thinning import Loop
-from pdjax.runs.storage.target import signature
+from pdjax.runs.storage.target import check_passed, signature
 from pdjax.subsampling.estimators import Estimator
 from pdjax.subsampling.options import Subsample
 from pdjax.surrogate.chart import Centring, Chart
@@ -105,10 +105,7 @@ def _settings(saved: dict[str, Any], dynamics: Dynamics, given: dict[str, Any]) 
         ("estimator", Subsample, isinstance(given["estimator"], Estimator)),
         ("bound", Bound, callable(given["bound"])),
     ]:
-        if saved[name] == _OWN and not valid:
-            raise ValueError(f"This run's {name} is your own. Pass it to `load` as `{name}=`.")
-        if saved[name] != _OWN and given[name] is not None:
-            raise ValueError(f"This run's {name} is saved with it. Leave `{name}` out.")
+        check_passed(name, saved[name] == _OWN, given[name], valid)
         option = given[name] or saved[name]
         found[name] = kind(**option) if isinstance(option, dict) else option
     found["bound"] = checked_bound(found["bound"], "metropolis")

@@ -16,7 +16,7 @@ from pdjax.qsmc.kernel import ScaleKernel, State
 from pdjax.qsmc.options import Options
 from pdjax.qsmc.record import COUNTS, Entry, Health, Record
 from pdjax.qsmc.setup import set_up
-from pdjax.runs.storage.target import signature
+from pdjax.runs.storage.target import check_passed, signature
 from pdjax.subsampling.estimators import Estimator
 from pdjax.targets.posterior import Posterior
 
@@ -92,10 +92,8 @@ def pack_population(run: Any) -> dict[str, Any]:
 
 
 def _options(saved: dict[str, Any], rate: Any, estimator: Any) -> Options:
-    if saved["estimator"] == "user" and not isinstance(estimator, Estimator):
-        raise ValueError("This run's estimator is your own. Pass it to `load` as `estimator=`.")
-    if saved["estimator"] != "user" and estimator is not None:
-        raise ValueError("This run's estimator is saved with it. Leave `estimator` out.")
+    needed = saved["estimator"] == "user"
+    check_passed("estimator", needed, estimator, isinstance(estimator, Estimator))
     if saved["rate"] == "function" and not callable(rate):
         raise ValueError("This run has a function for `rate`. Pass it to `load` as `rate=`.")
     if saved["rate"] != "function" and rate is not None:

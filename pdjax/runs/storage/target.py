@@ -27,6 +27,14 @@ def signature(words: Any, numbers: Any) -> str:
     return digest([np.frombuffer(text, np.uint8), *jax.tree.leaves(numbers)])
 
 
+def check_passed(name: str, needed: bool, given: Any, valid: bool) -> None:
+    """Refuse `load`'s option `name`, unless it is given just when the run `needed` such code."""
+    if needed and not valid:
+        raise ValueError(f"This run's {name} is your own. Pass it to `load` as `{name}=`.")
+    if not needed and given is not None:
+        raise ValueError(f"This run's {name} is saved with it. Leave `{name}` out.")
+
+
 def _data(posterior: Posterior) -> list[str]:
     """A digest for each column. It is the same however the numbers are typed or chunked."""
     found = []
