@@ -35,6 +35,7 @@ def test_control_variates_cancel_when_the_mode_sits_on_kinks():
     options = {"draws": 1, "warmup": 0, "estimator": "cv"}
     plan = pdjax.sample(model, jnp.zeros(size), key=KEY, **options)._run.plan
     gradient, chance = plan.sampler.gradient, plan.table.chances()
+    assert plan.estimator.kind == "cv"
     z = rng.normal(size=size).astype(np.float32)
     each = Drawn(plan.posterior.rows.take(np.arange(count)[:, None]), 1 / chance[:, None])
     estimates = jax.jit(lambda g, rows: jax.lax.map(lambda row: g.estimate(z, row), rows))

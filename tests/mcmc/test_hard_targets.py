@@ -88,8 +88,8 @@ def test_a_kink_drops_to_a_lower_order(method, agrees):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("estimator", ["auto", "cv"])
-def test_a_quantile_loss_is_subsampled(estimator, agrees):
+@pytest.mark.parametrize("estimator, taken", [("auto", "surrogate"), ("cv", "cv")])
+def test_a_quantile_loss_is_subsampled(estimator, taken, agrees):
     y = np.random.default_rng(0).exponential(size=3000)
 
     def loss(residual, maximum):
@@ -97,7 +97,7 @@ def test_a_quantile_loss_is_subsampled(estimator, agrees):
 
     model = pdjax.Model(lambda q: -jnp.abs(q), lambda q, y: -loss(y - q, jnp.maximum), y)
     result = pdjax.sample(model, 0.0, key=KEY, estimator=estimator)
-    assert result.diagnostics.certified and result.diagnostics.estimator in ("cv", "surrogate")
+    assert result.diagnostics.certified and result.diagnostics.estimator == taken
     grid = np.linspace(0.9, 1.5, 1001)
     assert agrees(result.draws, lambda q: -q[:, 0] - loss(y - q, np.maximum).sum(axis=1), grid)
 

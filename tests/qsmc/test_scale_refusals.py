@@ -127,9 +127,11 @@ def test_a_power_tail_that_spoils_the_variance_is_warned_of():
 
 @slow
 def test_cauchy_tails_are_warned_of():
-    with pytest.warns(SamplingWarning) as caught:
+    with (
+        pytest.warns(SamplingWarning, match="very heavy"),
+        pytest.warns(SamplingWarning, match="may be wrong near.*narrow"),
+    ):
         pdjax.scale(lambda x: -jnp.log1p(x**2), 0.0, key=KEY, time=30)
-    assert any("very heavy" in str(warning.message) for warning in caught)
 
 
 @pytest.mark.parametrize(
